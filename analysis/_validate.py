@@ -1,0 +1,37 @@
+"""Checks of arguments that the theory and the estimators share."""
+
+import math
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+
+def require_positive(**values: float) -> None:
+    """Refuse any of the named numbers that is not finite and above zero."""
+    for name, value in values.items():
+        if not (isinstance(value, Real) and math.isfinite(value) and value > 0):
+            raise ValueError(f"{name} must be a finite number above 0, not {value!r}")
+
+
+def as_positions(position_nm: ArrayLike, dimensions: int) -> Floats:
+    """Positions of shape (..., d). In 1D the last axis may be left out."""
+    positions = np.asarray(position_nm, dtype=float)
+    if dimensions == 1 and positions.shape[-1:] != (1,):
+        return positions[..., None]
+    if positions.shape[-1:] != (dimensions,):
+        raise ValueError(
+            f"position_nm must have shape (..., {dimensions}) for a pattern in {dimensions} "
+            f"dimensions, not {positions.shape}"
+        )
+    return positions
+
+
+def signal_share(sbr: ArrayLike) -> Floats:
+    """SBR / (SBR + 1), the share of the photons that come from the emitter. NaN stays NaN."""
+    ratio = np.asarray(sbr, dtype=float)
+    if (ratio < 0).any():
+        raise ValueError(f"sbr must be 0 or more (inf for no background), not {np.nanmin(ratio)}")
+    return np.asarray(1 - 1 / (ratio + 1))
