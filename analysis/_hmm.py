@@ -65,7 +65,8 @@ def viterbi_from_table(
         return np.empty(0, dtype=np.intp)
     if symbols.ndim != 1 or symbols.min() < 0 or symbols.max() >= len(log_emission):
         raise ValueError(f"symbols must be a vector of numbers from 0 to {len(log_emission) - 1}")
-    path, log_probability = _best_path(symbols, log_emission, log_transitions)
+    start = tuple(log_emission[symbols[0]].tolist())
+    path, log_probability = _best_path(symbols, log_emission, log_transitions, start)
     if log_probability == -np.inf:
         raise ValueError("no state path can produce these counts with these rates and transitions")
     return path
@@ -104,26 +105,30 @@ def _log_transitions(transitions: ArrayLike, states: int) -> NDArray[np.float64]
 
 @numba.njit(cache=True, nogil=True)
 def _best_path(
-    symbols: NDArray, log_emission: NDArray, log_transitions: NDArray
+    symbols: NDArray, log_emission: NDArray, log_transitions: NDArray, start: tuple[float, ...]
 ) -> tuple[NDArray, float]:
-    steps, states = len(symbols), len(log_transitions)
+    # A tuple's length is known when compiling, so the loops over the states get unrolled.
+    steps, states = len(symbols), len(start)
     came_from = np.empty((steps, states), dtype=np.uint8)
-    score = np.empty((2, states))  # rows take turns as the previous and the present step
-    score[0] = log_emission[symbols[0]]
+    score, arriving = np.array(start), np.empty(states)
     for step in range(1, steps):
-        now, before, symbol = step & 1, (step - 1) & 1, symbols[step]
         for state in range(states):
-            best, origin = score[before, 0] + log_transitions[0, state], 0
+            best, origin = score[0] + log_transitions[0, state], 0
             for other in range(1, states):
-                candidate = score[before, other] + log_transitions[other, state]
+                candidate = score[other] + log_transitions[other, state]
                 if candidate > best:
                     best, origin = candidate, other
-            score[now, state] = best + log_emission[symbol, state]
+            arriving[state] = best
             came_from[step, state] = origin
+        symbol = symbols[step]
+        for state in range(states):
+            score[state] = arriving[state] + log_emission[symbol, state]
 
-    final = score[(steps - 1) & 1]
     path = np.empty(steps, dtype=np.intp)
-    path[-1] = final.argmax()
+    state = path[-1] = score.argmax()
     for step in range(steps - 1, 0, -1):
-        path[step - 1] = came_from[step, path[step]]
-    return path, final.max()
+        # The state seldom changes, and a predicted branch need not wait for the look-up.
+        if came_from[step, state] != state:
+            state = came_from[step, state]
+        path[step - 1] = state
+    return path, score.max()
