@@ -37,6 +37,10 @@ class Beam(ABC):
         """Where the shape is known, (..., d) -> (...). A formula holds everywhere."""
         return np.isfinite(offset_nm).all(axis=-1)
 
+    @property
+    def is_valid_everywhere(self) -> bool:
+        return type(self).is_valid is Beam.is_valid
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, which `beam_from_dict` reads."""
         values = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}

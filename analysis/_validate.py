@@ -29,9 +29,28 @@ def as_positions(position_nm: ArrayLike, dimensions: int) -> Floats:
     return positions
 
 
+def as_counts(counts: ArrayLike, exposures: int) -> Floats:
+    """Photon counts of shape (..., K). NaN stands for a missing row."""
+    photons = np.asarray(counts, dtype=float)
+    if photons.shape[-1:] != (exposures,):
+        raise ValueError(
+            f"counts must have shape (..., {exposures}), one column for each exposure of the "
+            f"pattern, not {photons.shape}"
+        )
+    wrong = (photons < 0) | (photons == np.inf)
+    if wrong.any():
+        raise ValueError(f"counts must be finite and 0 or more, not {photons[wrong][0]}")
+    return photons
+
+
+def as_sbr(sbr: ArrayLike) -> Floats:
+    """Signal over background. NaN stands for one that is not known."""
+    ratios = np.asarray(sbr, dtype=float)
+    if (ratios < 0).any():
+        raise ValueError(f"sbr must be 0 or more (inf for no background), not {np.nanmin(ratios)}")
+    return ratios
+
+
 def signal_share(sbr: ArrayLike) -> Floats:
-    """SBR / (SBR + 1), the share of the photons that come from the emitter. NaN stays NaN."""
-    ratio = np.asarray(sbr, dtype=float)
-    if (ratio < 0).any():
-        raise ValueError(f"sbr must be 0 or more (inf for no background), not {np.nanmin(ratio)}")
-    return np.asarray(1 - 1 / (ratio + 1))
+    """SBR / (SBR + 1), the share of the photons that come from the emitter."""
+    return np.asarray(1 - 1 / (as_sbr(sbr) + 1))
