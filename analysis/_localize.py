@@ -9,7 +9,7 @@ from analysis._lms import TRACKING_BETA, lms_weights_nm, mlms
 from analysis._model import ExposureModel
 from analysis._validate import Floats, as_counts, as_sbr, require_positive
 
-METHODS = ("mle", "lms", "mlms")
+METHODS = ("mle", "lms", "mlms", "numlms")
 
 
 def localize(
@@ -70,6 +70,10 @@ def localize(
         from analysis._mle import maximize_likelihood  # numba is slow to import
 
         positions = maximize_likelihood(rows, model, ratios, search_diameter_nm / 2)
+    elif method == "numlms":
+        from analysis._numlms import numlms
+
+        positions = numlms(rows, model, ratios)
     else:
         if np.ndim(beta) != 1 or len(beta) == 0 or not np.isfinite(beta).all():
             raise ValueError(f"beta must be one or more finite numbers, not {beta!r}")
