@@ -1,0 +1,69 @@
+"""The picture of a table of localizations."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from analysis._render import Extent, Rendering, render
+
+# A few crowded pixels would otherwise leave the rest of a large field black.
+_SATURATED_SHARE = 0.01
+_GAMMA = 0.6
+
+
+def plot_localizations(
+    localizations: pd.DataFrame,
+    *,
+    title: str = "",
+    pixel_nm: float | None = None,
+    blur_nm: float | None = None,
+    extent_nm: Extent | None = None,
+) -> Figure:
+    """A rendered image with a scale bar, and y upwards. `blur_nm` is one pixel by default."""
+    if blur_nm is None:
+        pixel_nm = blur_nm = render(localizations, pixel_nm=pixel_nm, extent_nm=extent_nm).pixel_nm
+    rendering = render(localizations, pixel_nm=pixel_nm, blur_nm=blur_nm, extent_nm=extent_nm)
+    figure = Figure(figsize=(7.5, 6.8), dpi=150, layout="compressed")
+    axes = figure.subplots()
+    draw_rendering(axes, rendering)
+    figure.colorbar(axes.images[0], label="localizations per pixel", shrink=0.7, extend="max")
+    details = (
+        f"{len(localizations) - rendering.outside:,} localizations, "
+        f"{rendering.pixel_nm:g} nm pixels, {blur_nm:g} nm blur"
+    )
+    if "z_nm" in localizations:
+        details += ", projected along z"
+    axes.set_title(f"{title}\n{details}".strip(), fontsize=10, parse_math=False)
+    return figure
+
+
+def draw_rendering(axes: Axes, rendering: Rendering) -> None:
+    """Draw the image into `axes`, with axis labels and a scale bar."""
+    image = rendering.image
+    lit = image[image > 0.001 * image.max()]
+    brightest = np.quantile(lit, 1 - _SATURATED_SHARE) if lit.size else 1.0
+    norm = PowerNorm(_GAMMA, vmin=0, vmax=brightest)
+    axes.imshow(image, origin="lower", extent=rendering.extent_nm, cmap="inferno", norm=norm)
+    axes.set(xlabel="x (nm)", ylabel="y (nm), upwards")
+    axes.ticklabel_format(useOffset=False, style="plain")
+
+    width_nm = rendering.extent_nm[1] - rendering.extent_nm[0]
+    decade = 10 ** np.floor(np.log10(0.3 * width_nm))
+    bar_nm = max(step * decade for step in (1, 2, 5) if step * decade <= 0.3001 * width_nm)
+    axes.add_artist(
+        AnchoredSizeBar(
+            axes.transData,
+            bar_nm,
+            f"{bar_nm / 1000:g} µm" if bar_nm >= 1000 else f"{bar_nm:g} nm",
+            "lower right",
+            pad=0.6,
+            sep=4,
+            color="white",
+            frameon=False,
+            size_vertical=width_nm / 120,
+            label_top=True,
+        )
+    )
