@@ -94,7 +94,7 @@ def _node_design(model: ExposureModel, n_node: int, s_node: int) -> Design:
 
 @lru_cache(maxsize=32)
 def _geometry(model: ExposureModel) -> tuple[Floats, Floats]:
-    """The LMS weights, and a polar grid (ring, ray, 2) out to L/2 or as far as the beam is known."""
+    """The LMS weights, and a polar grid (ring, ray, 2) to L/2, if the beam is known so far."""
     if model.pattern.dimensions != 2:
         raise ValueError(
             f"the numLMS is for patterns in 2 dimensions, not {model.pattern.dimensions}; "
