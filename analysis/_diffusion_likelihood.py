@@ -1,0 +1,163 @@
+"""The exact likelihood of free diffusion seen through noise, in linear time.
+
+A Kalman filter scores the points. Motion blur enters as a negative noise of 2 D exposure / 6, which
+gives the steps exactly their covariance. For a given ``rho = noise variance / 2D``, which is a
+time, the best D follows in closed form. That leaves a search along rho alone.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+_DEVIANCE_95 = 3.841  # the 95 % point of chi-squared with one degree of freedom
+_BEST, _LOWEST, _HIGHEST = 0, 1, 2
+_SCAN_POINTS = 16
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Observations(NamedTuple):
+    """The points of one or more tracks, end to end."""
+
+    since_s: np.ndarray  # time since the previous point; infinite at the start of a track
+    blur_s: np.ndarray  # half the mean distance between two instants that a point averages
+    noise: np.ndarray  # relative variance of each error
+    position_nm: np.ndarray  # (n, d)
+
+
+class Maximum(NamedTuple):
+    d_nm2_s: float
+    d_low_nm2_s: float
+    d_high_nm2_s: float
+    noise_nm2: float  # blur that was not stated can make it negative
+    correlation: float  # of successive prediction errors, in standard deviations
+
+
+def maximize(data: Observations, *, interval: bool = True) -> Maximum:
+    """The most likely D and noise, with the 95 % profile-likelihood interval of D."""
+    return Maximum(*_maximize(data, interval))
+
+
+@numba.njit(cache=True, nogil=True)
+def block_means(
+    t_s: np.ndarray, position_nm: np.ndarray, exposure_s: float, blocks: int
+) -> Observations:
+    """One track, averaged into blocks of consecutive points. To the model this is more blur."""
+    points, axes = position_nm.shape
+    since_s, blur_s, noise = np.empty(blocks), np.empty(blocks), np.empty(blocks)
+    means_nm = np.zeros((blocks, axes))
+    previous_s = -np.inf
+    for block in range(blocks):
+        first = block * points // blocks
+        size = (block + 1) * points // blocks - first
+        mean_s = distances_s = 0.0
+        for k in range(size):
+            mean_s += (t_s[first + k] - t_s[0]) / size
+            distances_s += (t_s[first + k] - t_s[first]) * (2 * k - size + 1)
+            for axis in range(axes):
+                means_nm[block, axis] += position_nm[first + k, axis] / size
+        since_s[block], previous_s = mean_s - previous_s, mean_s
+        blur_s[block] = distances_s / size**2 + exposure_s / (6 * size)
+        noise[block] = 1 / size
+    return Observations(since_s, blur_s, noise, means_nm)
+
+
+@numba.njit(cache=True, nogil=True)
+def _maximize(data: Observations, interval: bool) -> tuple[float, ...]:
+    # The search runs over u = ln(rho - floor). The floor leaves room for blur that the caller did
+    # not state, so that D does not depend on the stated exposure.
+    shortest_s = data.since_s.min()
+    floor_s = min(data.blur_s.max() - 0.24 * shortest_s, 0.0) / data.noise.max()
+    longest_s = data.since_s[np.isfinite(data.since_s)].sum() * (1 / data.noise).sum()
+    grid = np.linspace(np.log(1e-3 * shortest_s), np.log(1e2 * longest_s), _SCAN_POINTS)
+    scores = np.array([_score(u, data, floor_s, _BEST, 0.0) for u in grid])
+    at = scores.argmin()
+    left, right = grid[max(at - 1, 0)], grid[min(at + 1, _SCAN_POINTS - 1)]
+    best_u, deviance = _golden(left, right, data, floor_s, _BEST, 0.0)
+
+    rho_s = np.exp(best_u) + floor_s
+    count, _, scale, correlation = _filter(data, rho_s)
+    d_nm2_s = 0.0 if scores[-1] - deviance < 1e-4 else scale / 2  # the last rho stands for D = 0
+    low = high = np.nan
+    if interval:
+        limit = deviance + _DEVIANCE_95
+        for index in np.flatnonzero(scores <= limit):
+            left = min(left, grid[max(index - 1, 0)])
+            right = max(right, grid[min(index + 1, _SCAN_POINTS - 1)])
+        high = np.exp(-_golden(left, best_u, data, floor_s, _HIGHEST, limit)[1]) / 2
+        low = 0.0
+        if scores[-1] > limit:
+            low = np.exp(_golden(best_u, right, data, floor_s, _LOWEST, limit)[1]) / 2
+    return d_nm2_s, low, high, scale * rho_s, correlation * np.sqrt(count)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract", "arcp", "reassoc"})
+def _filter(data: Observations, rho_s: float) -> tuple[int, float, float, float]:
+    """Predict each point from the earlier ones, with all variances in units of 2D.
+
+    Returns the number of prediction errors, the sum of their log variances, the most likely 2D,
+    and the correlation of successive errors.
+    """
+    points, axes = data.position_nm.shape
+    estimate, previous = np.zeros(3), np.zeros(3)
+    steps = 0
+    variance = log_variances = squares = products = 0.0
+    weights = 1.0
+    for i in range(points):
+        noise = rho_s * data.noise[i] - data.blur_s[i]
+        gain, weight = 1.0, 0.0
+        if data.since_s[i] < np.inf:
+            predicted = variance + data.since_s[i]
+            weight = 1 / (predicted + noise)
+            gain = predicted * weight
+            steps += 1
+            weights *= weight
+            if steps % 8 == 0:  # a logarithm costs as much as the rest of a step
+                log_variances, weights = log_variances - np.log(weights), 1.0
+        variance = gain * noise
+        root = np.sqrt(weight)
+        for axis in range(axes):
+            error = data.position_nm[i, axis] - estimate[axis]
+            estimate[axis] += gain * error
+            squares += error * error * weight
+            products += error * root * previous[axis]
+            previous[axis] = error * root
+    count, squares = steps * axes, max(squares, 1e-100)
+    return count, axes * (log_variances - np.log(weights)), squares / count, products / squares
+
+
+@numba.njit(cache=True, nogil=True)
+def _score(u: float, data: Observations, floor_s: float, goal: int, limit: float) -> float:
+    """What a search minimizes: -2 ln(likelihood), or ± the ln(2D) at which that is `limit`."""
+    count, log_variances, scale, _ = _filter(data, np.exp(u) + floor_s)
+    deviance = log_variances + count * np.log(scale)
+    if goal == _BEST:
+        return deviance
+    if deviance >= limit:
+        return 1e3 + deviance - limit  # slopes back towards the allowed region
+    # Moving ln(2D) by x costs count (x + exp(-x) - 1). Newton's method finds x.
+    sign, spare = (1 if goal == _LOWEST else -1), (limit - deviance) / count
+    x = -sign * np.sqrt(2 * spare)
+    for _ in range(5):
+        x += (x + np.expm1(-x) - spare) / np.expm1(-x)
+    return sign * (np.log(scale) + x)
+
+
+@numba.njit(cache=True, nogil=True)
+def _golden(
+    left: float, right: float, data: Observations, floor_s: float, goal: int, limit: float
+) -> tuple[float, float]:
+    """Golden-section search. A step of SciPy's costs more than the filter does."""
+    tolerance = (0.02 if goal == _BEST else 0.1) / np.sqrt(len(data.noise))
+    a, b = right - _GOLDEN * (right - left), left + _GOLDEN * (right - left)
+    at_a, at_b = _score(a, data, floor_s, goal, limit), _score(b, data, floor_s, goal, limit)
+    while right - left > tolerance:
+        if at_a < at_b:
+            right, b, at_b = b, a, at_a
+            a = right - _GOLDEN * (right - left)
+            at_a = _score(a, data, floor_s, goal, limit)
+        else:
+            left, a, at_a = a, b, at_b
+            b = left + _GOLDEN * (right - left)
+            at_b = _score(b, data, floor_s, goal, limit)
+    return (a, at_a) if at_a < at_b else (b, at_b)
