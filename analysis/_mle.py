@@ -1,43 +1,25 @@
 """The maximum likelihood position (3.1.2), for any beam and pattern.
 
 The likelihood can have several peaks. So each row is scored on a coarse grid, and Newton's method
-climbs from every peak of the grid that could turn out to be the highest. This module prepares the
-two tables that the compiled search in `_mle_kernel` reads; the beam enters only through them.
+climbs from every peak of the grid that could turn out to be the highest (`_mle_kernel`). With four
+exposures most rows skip the grid and start from an atlas of such results (`_mle_atlas`).
 """
 
-import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from analysis._mle_kernel import DERIVATIVES, search
+from analysis._mle_atlas import STEPS, UNKNOWN, look_up
+from analysis._mle_kernel import Singles, Tables, search
+from analysis._mle_tables import search_tables
 from analysis._model import ExposureModel
 from analysis._validate import Floats
 
-# The sizes that are tried in turn, in points per axis, for 1, 2 and 3 dimensions.
-_GRID_POINTS = {1: (201, 801, 3201), 2: (21, 31, 45, 65, 91), 3: (17, 25, 33)}
-_TAYLOR_POINTS = {1: (241, 961, 3841), 2: (49, 97, 193), 3: (25, 41)}
-# The largest Hellinger distance between neighbours that still shows every peak.
-_GRID_STEP = 0.16
-# The largest error of a Taylor polynomial, as a share of the summed intensity.
-_TAYLOR_ERROR = 2e-5
 # Rows share a coarse table if their SBR is within 2 %. The climb uses each row's own.
-_LEVELS_PER_OCTAVE = 32
-
-# Central differences on five points for the derivatives 0 to 3.
-_STENCILS = np.array(
-    [[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]
-)
-
-
-@dataclass(frozen=True)
-class _Tables:
-    radius_nm: float
-    nodes_nm: Floats  # (nodes, 3), with a border so that every node has neighbours
-    signal: Floats  # (K, nodes), p without background; NaN where no search starts
-    strides: tuple[int, int, int]  # from a node to its neighbour on each axis; 0 if unused
-    taylor: Floats  # (nx, ny, nz, K + 1, derivatives); the last exposure is the sum
+_LEVELS_PER_OCTAVE = 16
+_HIGHEST_SIGNAL = 1 - 1e-12  # keeps ln p finite on a perfect zero
+_ROWS_AT_ONCE = 2**13  # stays in the cache
 
 
 def maximize_likelihood(
@@ -45,112 +27,60 @@ def maximize_likelihood(
 ) -> Floats:
     """The most likely position within `radius_nm`, for (n, K) counts and (n,) or (1,) SBR."""
     model.pattern.require_full_rank()
-    tables = _tables(model, radius_nm)
-    octaves = np.log2(np.fmin(np.fmax(sbr, 2.0**-6), 2.0**24))
-    levels = np.rint(octaves * _LEVELS_PER_OCTAVE).astype(np.int16)
-    positions = search(
-        counts,
-        np.broadcast_to(sbr, len(counts)).copy(),
-        np.argsort(np.broadcast_to(levels, len(counts)), kind="stable"),
-        np.broadcast_to(np.exp2(levels / _LEVELS_PER_OCTAVE), len(counts)).copy(),
-        model.background_shares,
-        tables.nodes_nm,
-        tables.signal,
-        tables.strides,
-        tables.taylor,
-        tables.radius_nm,
-    )
+    tables = search_tables(model, float(radius_nm))
+    near_nm = min(tables.radius_nm / 4, model.pattern.diameter_nm / 3)
+    positions = np.full((len(counts), 3), np.nan)
+    for start in range(0, len(counts), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        signals = 1 - 1 / (np.broadcast_to(sbr, len(counts))[part] + 1)
+        signals = np.minimum(signals, _HIGHEST_SIGNAL)
+        rows = np.flatnonzero((counts[part] @ np.ones(counts.shape[1]) > 0) & (signals > 0))
+        if model.pattern.exposures == 4 and len(rows):
+            atlas = _atlas(model, float(radius_nm)).covering(signals[rows])
+            settled = look_up(positions[part], counts[part], rows, signals, tables, atlas, near_nm)
+            rows = rows[~settled]
+            positions[part][rows] = np.nan
+        _search(positions[part], counts[part], rows, signals, tables)
     return np.ascontiguousarray(positions[:, : model.pattern.dimensions])
 
 
-@lru_cache(maxsize=16)
-def _tables(model: ExposureModel, radius_nm: float) -> _Tables:
-    dimensions = model.pattern.dimensions
-    radius_nm = _known_radius_nm(model, radius_nm)
-    for points in _GRID_POINTS[dimensions]:
-        nodes_nm = _ball_grid(points, dimensions, radius_nm, model.pattern.diameter_nm / 2)
-        signal = np.where(
-            model.is_valid(nodes_nm)[..., None], model.probabilities(nodes_nm), np.nan
-        )
-        steps = [np.diff(np.sqrt(signal), axis=axis) for axis in range(dimensions)]
-        if not any((np.linalg.norm(step, axis=-1) > _GRID_STEP).any() for step in steps):
-            break
-    _require_contrast(model, nodes_nm)
-    # A start on an axis of symmetry would stay on it, and could end on a saddle.
-    nodes_nm = nodes_nm + 1e-4 * radius_nm * np.array([0.3, 0.5, 0.7])[:dimensions]
-    nodes_nm /= np.maximum(np.linalg.norm(nodes_nm, axis=-1, keepdims=True) / radius_nm, 1)
-    border = [(1, 1)] * dimensions
-    nodes_nm = np.pad(nodes_nm, [*border, (0, 3 - dimensions)]).reshape(-1, 3)
-    signal = np.pad(signal, [*border, (0, 0)], constant_values=np.nan)
-    x, y, z = ((points + 2) ** axis if axis < dimensions else 0 for axis in range(3))
-    signal = np.ascontiguousarray(signal.reshape(len(nodes_nm), -1).T)
-    return _Tables(radius_nm, nodes_nm, signal, (x, y, z), _taylor_table(model, radius_nm))
+def _search(
+    positions: Floats, counts: Floats, rows: NDArray[np.intp], signals: Floats, tables: Tables
+) -> None:
+    sbr = np.clip(signals[rows] / (1 - signals[rows]), 2.0**-6, 2.0**24)
+    levels = np.rint(np.log2(sbr) * _LEVELS_PER_OCTAVE).astype(np.int16)
+    order = np.argsort(levels, kind="stable")
+    level_signals = 1 - 1 / (np.exp2(levels[order] / _LEVELS_PER_OCTAVE) + 1)
+    search(positions, counts, rows[order], signals, level_signals, tables)
 
 
-def _known_radius_nm(model: ExposureModel, radius_nm: float) -> float:
-    """The search stops just beyond the farthest point at which the beam is known."""
-    nodes_nm = _ball_grid(33, model.pattern.dimensions, radius_nm, math.inf)
-    valid = model.is_valid(nodes_nm)
-    if not valid.any():
-        raise ValueError(
-            f"the pattern, of diameter {model.pattern.diameter_nm:g} nm, reaches beyond the "
-            "region in which the beam was measured; fit a larger region"
-        )
-    farthest_nm = float(np.linalg.norm(nodes_nm[valid], axis=-1).max())
-    return min(radius_nm, farthest_nm + radius_nm / 16)
+class _Atlas:
+    """The MLE at [background, p̂₂, p̂₁, p̂₀]. Each share of background is filled in on first use."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._positions_nm = np.zeros((STEPS + 1, (STEPS + 1) ** 3, 3), np.float32)
+        self._filled: set[int] = set()
+
+    def covering(self, signals: Floats) -> Singles:
+        below = np.minimum(((1 - signals) * STEPS).astype(np.intp), STEPS - 1)
+        layers = np.flatnonzero(np.bincount(below))
+        for layer in {*layers.tolist(), *(layers + 1).tolist()} - self._filled:
+            self._positions_nm[layer] = self._layer(min(1 - layer / STEPS, _HIGHEST_SIGNAL))
+            self._filled.add(layer)
+        return self._positions_nm.reshape(-1, 3)
+
+    def _layer(self, signal: float) -> Floats:
+        steps = np.indices((STEPS + 1,) * 3, dtype=float).reshape(3, -1)[::-1].T
+        rest = STEPS - steps.sum(axis=1)
+        counts = np.ascontiguousarray(np.column_stack([steps, np.maximum(rest, 0)]))
+        # The corners of a cell overshoot a sum of 1 by less than three steps.
+        rows = np.flatnonzero((rest > -3) & (signal > 0))
+        positions_nm = np.full((len(steps), 3), UNKNOWN)
+        _search(positions_nm, counts, rows, np.full(len(steps), signal), self._tables)
+        return positions_nm
 
 
-def _require_contrast(model: ExposureModel, nodes_nm: Floats) -> None:
-    """Refuse a beam that is the same along some direction, as a 2D doughnut is along z."""
-    dimensions = model.pattern.dimensions
-    slopes = np.nan_to_num(model.jacobian(nodes_nm)).reshape(-1, dimensions)
-    if np.linalg.matrix_rank(slopes, tol=1e-9) < dimensions:
-        raise ValueError(
-            f"the pattern is singular with {model.beam}: the counts do not change along every "
-            f"one of its {dimensions} axes"
-        )
-
-
-def _lattice(axis: Floats, dimensions: int) -> Floats:
-    return np.stack(np.meshgrid(*[axis] * dimensions, indexing="ij"), axis=-1)
-
-
-def _ball_grid(points: int, dimensions: int, radius_nm: float, fine_nm: float) -> Floats:
-    """A cubic lattice bent to fill a ball, and densest within `fine_nm`, where p is steep."""
-    cube = _lattice(np.linspace(-1, 1, points), dimensions)
-    length = np.linalg.norm(cube, axis=-1, keepdims=True)
-    shell = np.abs(cube).max(axis=-1, keepdims=True)
-    outward = length * (1 - shell) + shell**2  # 1 all over the cube's surface
-    stretch = max(math.asinh(radius_nm / fine_nm), 1e-3)
-    radii_nm = radius_nm * np.sinh(stretch * outward) / math.sinh(stretch)
-    return cube / np.maximum(length, 1e-9) * radii_nm
-
-
-def _taylor_table(model: ExposureModel, radius_nm: float) -> Floats:
-    """The derivatives of each exposure's intensity and of their sum, on an even lattice."""
-    dimensions = model.pattern.dimensions
-    names = DERIVATIVES[: 20 if dimensions == 3 else 10]
-    orders = np.array([[name.count(axis) for axis in "xyz"] for name in names])
-    factorials = np.array([1, 1, 2, 6])[orders].prod(axis=1)
-    for points in _TAYLOR_POINTS[dimensions]:
-        step_nm = 2 * radius_nm / (points - 1)
-        lattice_nm = _lattice(step_nm * np.arange(-2, points + 2) - radius_nm, dimensions)
-        samples = model.intensities(lattice_nm)
-        table = np.stack([_derivative(samples, order, step_nm) for order in orders], axis=-1)
-        centres_nm = lattice_nm[(slice(2, -2),) * dimensions]
-        exact = model.intensities(centres_nm + step_nm / 2)
-        error = np.abs(table @ ((step_nm / 2) ** orders.sum(axis=1) / factorials) - exact)
-        good = error.max(axis=-1) <= _TAYLOR_ERROR * exact.sum(axis=-1)
-        if good[model.is_valid(centres_nm)].all():
-            break
-    table = np.concatenate([table, table.sum(axis=-2, keepdims=True)], axis=-2)
-    return table.reshape((points,) * dimensions + (1,) * (3 - dimensions) + table.shape[-2:])
-
-
-def _derivative(samples: Floats, orders: Floats, step_nm: float) -> Floats:
-    """A derivative with the given order on each axis, at all but the two outermost samples."""
-    dimensions = samples.ndim - 1
-    for axis, order in enumerate(orders[:dimensions]):
-        windows = np.lib.stride_tricks.sliding_window_view(samples, 5, axis=axis)
-        samples = windows @ _STENCILS[order] / (12 * step_nm**order)
-    return samples * (not orders[dimensions:].any())
+@lru_cache(maxsize=8)
+def _atlas(model: ExposureModel, radius_nm: float) -> _Atlas:
+    return _Atlas(search_tables(model, radius_nm))
