@@ -19,7 +19,7 @@ from analysis._validate import Floats
 # Rows share a coarse table if their SBR is within 2 %. The climb uses each row's own.
 _LEVELS_PER_OCTAVE = 16
 _HIGHEST_SIGNAL = 1 - 1e-12  # keeps ln p finite on a perfect zero
-_ROWS_AT_ONCE = 2**13  # stays in the cache
+_ROWS_AT_ONCE = 2**12  # stays in the cache
 
 
 def maximize_likelihood(
@@ -28,19 +28,20 @@ def maximize_likelihood(
     """The most likely position within `radius_nm`, for (n, K) counts and (n,) or (1,) SBR."""
     model.pattern.require_full_rank()
     tables = search_tables(model, float(radius_nm))
-    near_nm = min(tables.radius_nm / 4, model.pattern.diameter_nm / 3)
+    signals = np.minimum(1 - 1 / (sbr + 1), _HIGHEST_SIGNAL)
+    signals = np.broadcast_to(signals, len(counts)).copy()
+    rows = np.flatnonzero((counts @ np.ones(counts.shape[1]) > 0) & (signals > 0))
     positions = np.full((len(counts), 3), np.nan)
-    for start in range(0, len(counts), _ROWS_AT_ONCE):
-        part = slice(start, start + _ROWS_AT_ONCE)
-        signals = 1 - 1 / (np.broadcast_to(sbr, len(counts))[part] + 1)
-        signals = np.minimum(signals, _HIGHEST_SIGNAL)
-        rows = np.flatnonzero((counts[part] @ np.ones(counts.shape[1]) > 0) & (signals > 0))
-        if model.pattern.exposures == 4 and len(rows):
-            atlas = _atlas(model, float(radius_nm)).covering(signals[rows])
-            settled = look_up(positions[part], counts[part], rows, signals, tables, atlas, near_nm)
-            rows = rows[~settled]
-            positions[part][rows] = np.nan
-        _search(positions[part], counts[part], rows, signals, tables)
+    if model.pattern.exposures == 4:
+        near_nm = min(tables.radius_nm / 4, model.pattern.diameter_nm / 3)
+        atlas, settled = _atlas(model, float(radius_nm)), np.zeros(len(rows), bool)
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            known = atlas.covering(signals[rows[part]])
+            settled[part] = look_up(positions, counts, rows[part], signals, tables, known, near_nm)
+        rows = rows[~settled]
+        positions[rows] = np.nan
+    _search(positions, counts, rows, signals, tables)
     return np.ascontiguousarray(positions[:, : model.pattern.dimensions])
 
 

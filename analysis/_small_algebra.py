@@ -7,13 +7,15 @@ Matrix = tuple[float, float, float, float, float, float]  # xx, yy, zz, xy, xz, 
 
 IDENTITY = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
 
-# The code that uses these is never handed a NaN or an infinity.
+# For the helpers of a compiled loop, which are never handed a NaN and allocate nothing. Counting
+# references to the arrays that they are handed (`_nrt`) would cost more than their arithmetic.
 inlined = njit(
     forceinline=True,
     fastmath=True,
     error_model="numpy",
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
+    _nrt=False,
 )
 
 
