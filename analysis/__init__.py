@@ -1,1 +1,22 @@
 """MINFLUX theory, estimators and data analysis, as plain functions on arrays and tables."""
+
+from analysis._beams import Doughnut, Gaussian
+from analysis._bounds import crb
+from analysis._hmm import viterbi
+from analysis._localize import localize
+from analysis._model import ExposureModel
+from analysis._origami import analyze_origami
+from analysis._patterns import Pattern
+from analysis.formats._read import read_localizations
+
+__all__ = [
+    "Doughnut",
+    "ExposureModel",
+    "Gaussian",
+    "Pattern",
+    "analyze_origami",
+    "crb",
+    "localize",
+    "read_localizations",
+    "viterbi",
+]

@@ -74,11 +74,7 @@ def fit_diffusion(
         NaN and a flag for fewer than four points.
     """
     _check_method(method)
-    track = as_track(t_s, position_nm)
-    fit = _fit(track, method, closed_loop, exposure_s)
-    if not fit.flag and not _diffuses(track, drift_nm):
-        return replace(fit, flag=NOT_DIFFUSING)
-    return fit
+    return fit_track(as_track(t_s, position_nm), method, closed_loop, exposure_s, drift_nm)
 
 
 def fit_pooled_diffusion(
@@ -144,7 +140,7 @@ def window_fits(
         part = track._replace(t_s=track.t_s[inside], position_nm=track.position_nm[inside])
         fit = DiffusionFit(points=len(part.t_s), flag=TOO_SHORT)
         if len(part.t_s) >= min_points:
-            fit = _fit(part, method, closed_loop, exposure_s)
+            fit = fit_track(part, method, closed_loop, exposure_s, None)
         fits.append((start_s + window_s / 2, fit))
     return fits
 
@@ -168,12 +164,19 @@ def _check_method(method: str) -> None:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
 
 
-def _fit(track: Track, method: str, closed_loop: bool | None, exposure_s: float) -> DiffusionFit:
+def fit_track(
+    track: Track, method: str, closed_loop: bool | None, exposure_s: float, drift_nm: float | None
+) -> DiffusionFit:
+    """`fit_diffusion` for a checked track. Without `drift_nm`, it is taken to diffuse."""
     if len(track.t_s) < FEWEST_POINTS:
         return DiffusionFit(points=len(track.t_s), flag=TOO_SHORT)
     if method == "mle":
-        return _fit_likelihood([track], closed_loop, exposure_s)
-    return _fit_olsf(track, exposure_s)
+        fit = _fit_likelihood([track], closed_loop, exposure_s)
+    else:
+        fit = _fit_olsf(track, exposure_s)
+    if drift_nm is not None and not _diffuses(track, drift_nm):
+        return replace(fit, flag=NOT_DIFFUSING)
+    return fit
 
 
 def _check_exposure(exposure_s: float, step_s: float) -> None:

@@ -71,7 +71,7 @@ def _maximize(data: Observations, interval: bool) -> tuple[float, ...]:
     longest_s = data.since_s[np.isfinite(data.since_s)].sum() * (1 / data.noise).sum()
     grid = np.linspace(np.log(1e-3 * shortest_s), np.log(1e2 * longest_s), _SCAN_POINTS)
     scores = np.array([_score(u, data, floor_s, _BEST, 0.0) for u in grid])
-    at = scores.argmin()
+    at = int(scores.argmin())
     left, right = grid[max(at - 1, 0)], grid[min(at + 1, _SCAN_POINTS - 1)]
     best_u, deviance = _golden(left, right, data, floor_s, _BEST, 0.0)
 
@@ -81,9 +81,10 @@ def _maximize(data: Observations, interval: bool) -> tuple[float, ...]:
     low = high = np.nan
     if interval:
         limit = deviance + _DEVIANCE_95
-        for index in np.flatnonzero(scores <= limit):
-            left = min(left, grid[max(index - 1, 0)])
-            right = max(right, grid[min(index + 1, _SCAN_POINTS - 1)])
+        for index in range(_SCAN_POINTS):
+            if scores[index] <= limit:
+                left = min(left, grid[max(index - 1, 0)])
+                right = max(right, grid[min(index + 1, _SCAN_POINTS - 1)])
         high = np.exp(-_golden(left, best_u, data, floor_s, _HIGHEST, limit)[1]) / 2
         low = 0.0
         if scores[-1] > limit:

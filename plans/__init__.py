@@ -1,0 +1,6 @@
+"""Bluesky plans for MINFLUX. Each takes a `Microscope`, and works on real parts and twins alike."""
+
+from plans._origami import origami_imaging
+from plans._stubs import NoEmitterError, fly_program
+
+__all__ = ["NoEmitterError", "fly_program", "origami_imaging"]

@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,3 +15,27 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data is not at ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    """One catalog for all tests, because opening one takes seconds."""
+    from minflux_ophyd.catalog._store import Store
+
+    with closing(Store(tmp_path_factory.mktemp("catalog"))) as shared:
+        yield shared
+
+
+@pytest.fixture(scope="session")
+def opened_session(store):
+    """`open_session` on the shared catalog, deaf to the calibrations of other tests."""
+    from minflux_ophyd.app import open_session
+
+    return partial(open_session, store, seed=0, calibration=None)
+
+
+@pytest.fixture
+def new_session(opened_session):
+    """Call it for a session that closes with the test."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(opened_session(**options))

@@ -1,0 +1,1 @@
+"""The catalog: a folder of runs, with an embedded Tiled index."""

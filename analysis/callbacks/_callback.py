@@ -1,0 +1,102 @@
+"""Run a run's analysis, live or on replay, and emit the outcome as a derived run."""
+
+import logging
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from event_model import RunRouter
+
+from analysis.callbacks._analyses import analysis_named
+from analysis.callbacks._output import Output, plain
+from analysis.callbacks._run import Document, RunView
+
+logger = logging.getLogger(__name__)
+
+Emit = Callable[[str, Document], None]
+_INHERITED = ("sample", "instrument", "simulated_parts", "calibrations")
+
+
+class AnalysisError(RuntimeError):
+    """An analysis failed. The run that it read is unharmed."""
+
+
+@dataclass(frozen=True)
+class Analyzed:
+    """A run's `uid`, that of the run derived from it, and the latter's searchable results."""
+
+    uid: str
+    analysis_uid: str | None
+    results: dict[str, Any]
+
+
+def analyze_run(
+    run: RunView, emit: Emit, folder_of: Callable[[str], Path], changes: Mapping[str, Any] = {}
+) -> Analyzed:
+    """Do the analysis that `run` names, with `changes` to its parameters."""
+    uid = run.start["uid"]
+    if "parent_uid" in run.start:
+        raise ValueError(f"run {uid[:8]} is itself an analysis, of {run.start['parent_uid'][:8]}")
+    if "analysis" not in run.start:
+        raise ValueError(f"run {uid[:8]} of {run.start.get('plan_name')!r} names no analysis")
+    name = run.start["analysis"]["name"]
+    module = analysis_named(name)
+    values = {**run.start["analysis"].get("parameters", {}), **changes}
+    parameters = module.Parameters.checked(values, f"analysis {name}")
+    output = Output(folder_of)
+    try:
+        results = plain(module.analyze(run, parameters, output))
+        if run.start.get("purpose") != "import":
+            results["lost_cycles"] = run.lost_cycles()
+    except Exception as error:
+        output.discard()
+        raise AnalysisError(
+            f"the analysis of run {uid[:8]} failed: {error}. The run itself is stored."
+        ) from error
+    metadata = {key: run.start[key] for key in _INHERITED if key in run.start} | {
+        "purpose": getattr(module, "PURPOSE", "analysis"),
+        "plan_name": "analysis",
+        "parent_uid": uid,
+        "analysis": {"name": name, "parameters": parameters.model_dump(mode="json")},
+        "results": results,
+    }
+    for kind, document in output.documents(metadata):
+        emit(kind, document)
+    return Analyzed(uid, output.uid, results)
+
+
+class AnalysisCallback:
+    """Analyses each run that names an analysis, in a thread of its own, as its data arrives.
+
+    The derived run's documents go to `emit` and its files to `folder_of(uid)`. `outcomes` maps
+    each run's uid to a future of its `Analyzed`. A failure is logged and set on that future.
+    """
+
+    def __init__(self, emit: Emit, folder_of: Callable[[str], Path]) -> None:
+        self.outcomes: dict[str, Future[Analyzed]] = {}
+        self._emit, self._folder_of = emit, folder_of
+        self._router = RunRouter([self._begin])
+
+    def __call__(self, name: str, doc: Document) -> None:
+        self._router(name, doc)
+
+    def _begin(self, name: str, start: Document) -> tuple[list[Emit], list[Any]]:
+        if "analysis" not in start or "parent_uid" in start:
+            return [], []
+        run = RunView(start)
+        outcome = self.outcomes[start["uid"]] = Future()
+        threading.Thread(target=self._work, args=(run, outcome), daemon=True).start()
+        return [run], []
+
+    def _work(self, run: RunView, outcome: Future[Analyzed]) -> None:
+        try:
+            if run.has("primary"):
+                outcome.set_result(analyze_run(run, self._emit, self._folder_of))
+            else:  # it ended before it measured anything, and its stop document says why
+                outcome.set_result(Analyzed(run.start["uid"], None, {}))
+        except Exception as error:
+            logger.error("%s", error)
+            outcome.set_exception(error)

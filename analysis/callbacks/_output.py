@@ -1,0 +1,108 @@
+"""Tables and arrays on their way to becoming a run of their own."""
+
+import math
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import event_model
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from analysis.formats._streams import RowFile, describe_rows
+
+FORMAT_VERSION = 1
+_TEXT_WIDTH = 48
+
+
+def provenance() -> dict[str, Any]:
+    """What every run says about the software that wrote it."""
+    packages = ("minflux-ophyd", "bluesky", "ophyd-async", "numpy", "scipy", "numba")
+    return {"format_version": FORMAT_VERSION, "versions": {p: version(p) for p in packages}}
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON can hold it: NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Output:
+    """Tables go to disk as they are appended, so memory does not grow with the run."""
+
+    def __init__(self, folder_of: Callable[[str], Path]) -> None:
+        self.uid = str(uuid.uuid4())
+        self._folder = folder_of(self.uid)
+        self._files: dict[str, RowFile] = {}
+        self._arrays: dict[str, NDArray[np.float64]] = {}
+
+    def append(self, name: str, table: pd.DataFrame) -> None:
+        """Add rows to a table. The first rows fix its columns and their types."""
+        file = self._files.get(name)
+        if file and not file.rows and len(table):  # an empty table's types are only a guess
+            file.path.unlink()
+            file = None
+        if file is None:
+            dtype = np.dtype([(str(column), _dtype_of(table[column])) for column in table])
+            file = self._files[name] = RowFile(self._folder / f"{name}.npy", dtype, f"{name}_rows")
+        if not len(table):
+            return
+        if set(table.columns) != set(file.dtype.names or ()):
+            raise ValueError(
+                f"table {name!r} has the columns {file.dtype.names}, not {list(table)}"
+            )
+        rows = np.empty(len(table), file.dtype)
+        for column in table:
+            values = table[column].to_numpy(str if rows[column].dtype.kind == "U" else None)
+            casting: Any = "safe" if rows[column].dtype.kind == "U" else "same_kind"
+            np.copyto(rows[column], values, casting=casting)  # never cuts text or fractions
+        file.append(rows)
+
+    def add_array(self, name: str, array: ArrayLike) -> None:
+        """Store a small array, such as an image."""
+        self._arrays[name] = np.asarray(array, dtype=float)
+
+    def discard(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def documents(self, metadata: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+        """The run, with `metadata` in its start document, where searches look."""
+        run = event_model.compose_run(uid=self.uid, metadata=plain(provenance() | dict(metadata)))
+        yield "start", run.start_doc
+        for name, file in self._files.items():
+            file.sync()
+            keys = describe_rows(file.key, file.dtype, "analysis://")
+            descriptor = run.compose_descriptor(name, keys).descriptor_doc
+            yield "descriptor", descriptor
+            for kind, doc in file.new_documents():
+                if kind == "stream_resource":
+                    yield kind, doc | {"run_start": self.uid}
+                else:
+                    seq_nums = {"start": 1, "stop": file.rows + 1}
+                    yield kind, doc | {"descriptor": descriptor["uid"], "seq_nums": seq_nums}
+        for name, array in self._arrays.items():
+            key: Any = {"source": "analysis://", "dtype": "array", "shape": list(array.shape)}
+            stream = run.compose_descriptor(name, {name: key | {"dtype_numpy": "<f8"}})
+            yield "descriptor", stream.descriptor_doc
+            timestamps = {name: run.start_doc["time"]}
+            yield "event", stream.compose_event({name: array}, timestamps, validate=False)
+        row_counts = {name: file.rows for name, file in self._files.items()}
+        stop = run.compose_stop()
+        yield "stop", {**stop, "num_events": {**stop["num_events"], **row_counts}}
+
+
+def _dtype_of(column: pd.Series) -> np.dtype[Any]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.dtype
+    return np.dtype(f"<U{max([_TEXT_WIDTH, *column.astype(str).str.len()])}")

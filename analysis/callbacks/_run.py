@@ -1,0 +1,204 @@
+"""A run as analysis sees it: the same whether its documents are all there or still arriving."""
+
+import json
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from analysis._beams import Beam, beam_from_dict
+from analysis._model import ExposureModel
+from analysis._patterns import Pattern
+from analysis._records import missing_cycles
+from analysis.formats._streams import MIMETYPE, dtype_of, path_of, read_rows
+
+Document = dict[str, Any]
+BLOCK_ROWS = 2**17
+
+
+class MissingStreamError(LookupError):
+    """The run has ended without the stream that was asked for."""
+
+
+@dataclass
+class _Stream:
+    descriptor: Document
+    path: Path | None = None
+    rows: int = 0
+    events: list[Mapping[str, Any]] = field(default_factory=list)
+
+
+class RunView:
+    """Feed it documents from one thread, and read from another: reading waits for the data.
+
+    Rows stay on disk until they are read, so a slow reader costs no memory and holds up nothing.
+    The twin's truth is left out.
+    """
+
+    def __init__(self, start: Document) -> None:
+        self.start = start
+        self.stop: Document | None = None
+        self.rows_read = 0
+        self._streams: dict[str, _Stream] = {}
+        self._by_descriptor: dict[str, _Stream] = {}
+        self._paths: dict[str, Path] = {}
+        self._changed = threading.Condition()
+
+    @classmethod
+    def of(cls, documents: Iterable[tuple[str, Document]]) -> Self:
+        """The view of a stored run, as far as it has come."""
+        documents = iter(documents)
+        view = cls(next(documents)[1])
+        for name, document in documents:
+            view(name, document)
+        if view.stop is None:
+            view("stop", {})
+        return view
+
+    def __call__(self, name: str, doc: Document) -> None:
+        with self._changed:
+            stream = self._by_descriptor.get(doc.get("descriptor", ""))
+            if name == "descriptor" and not doc["name"].startswith("truth"):
+                self._by_descriptor[doc["uid"]] = self._streams.setdefault(
+                    doc["name"], _Stream(doc)
+                )
+            elif name == "stream_resource" and doc["mimetype"] == MIMETYPE:
+                self._paths[doc["uid"]] = path_of(doc["uri"])
+            elif name == "stream_datum" and stream and doc["stream_resource"] in self._paths:
+                stream.path = self._paths[doc["stream_resource"]]
+                stream.rows = max(stream.rows, doc["indices"]["stop"])
+            elif name == "event" and stream:
+                stream.events.append(doc["data"])
+            elif name == "event_page" and stream:
+                rows = zip(*doc["data"].values(), strict=True)
+                stream.events.extend(dict(zip(doc["data"], row, strict=True)) for row in rows)
+            elif name == "stop":
+                self.stop = doc
+            self._changed.notify_all()
+
+    def _wait_until(self, condition: Callable[[], bool]) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self.stop is not None or condition())
+
+    def wait_for_end(self) -> None:
+        self._wait_until(lambda: False)
+
+    def has(self, stream: str) -> bool:
+        """Whether the run has this stream. A "no" takes until the run ends."""
+        self._wait_until(lambda: stream in self._streams)
+        return stream in self._streams
+
+    def stream_names(self) -> list[str]:
+        self.wait_for_end()
+        return list(self._streams)
+
+    def _stream(self, name: str) -> _Stream:
+        if not self.has(name):
+            raise MissingStreamError(f"run {self.start['uid'][:8]} has no stream {name!r}")
+        return self._streams[name]
+
+    def configuration(self, stream: str) -> dict[str, Any]:
+        """The settings of a stream's devices, by signal name."""
+        devices = self._stream(stream).descriptor["configuration"].values()
+        return {key: value for device in devices for key, value in device["data"].items()}
+
+    def program(self, stream: str = "primary") -> dict[str, Any]:
+        """The loop program that made a stream's records."""
+        return json.loads(self.configuration(stream)["loop-program"])
+
+    def step(self, name: str, stream: str = "primary") -> tuple[int, dict[str, Any]]:
+        """The index and the settings of a program's step."""
+        for index, step in enumerate(self.program(stream)["steps"]):
+            if step["name"] == name:
+                return index, step
+        raise ValueError(f"the run's program has no step {name!r}")
+
+    def beam(self, name: str) -> Beam:
+        """The beam as the run knew it: from its calibration, or else from the instrument file."""
+        return beam_from_dict(self.start["beams"][name]["model"])
+
+    def model(self, step: Mapping[str, Any]) -> ExposureModel:
+        """The exposure model of a program's step."""
+        exposures = step["exposures"]
+        if len({exposure["beam"] for exposure in exposures}) > 1:
+            raise ValueError(f"step {step['name']!r} mixes beams, which the estimators do not take")
+        weights = np.array([exposure["power"] * exposure["dwell"] for exposure in exposures])
+        return ExposureModel(
+            self.beam(exposures[0]["beam"]),
+            Pattern(np.array([exposure["offset_nm"] for exposure in exposures])),
+            weights=None if np.ptp(weights) == 0 else weights,
+        )
+
+    def blocks(self, stream: str = "primary", rows: int = BLOCK_ROWS) -> Iterator[NDArray[np.void]]:
+        """A stream's rows, `rows` at a time. The cuts do not depend on how they arrived."""
+        source, done = self._stream(stream), 0
+        while True:
+            wanted = done + rows
+            self._wait_until(lambda: source.rows >= wanted)  # noqa: B023
+            stop = min(wanted, source.rows)
+            if source.path is None or stop == done:
+                return
+            yield read_rows(source.path, done, stop)
+            self.rows_read += stop - done
+            done = stop
+
+    def traces(
+        self, stream: str = "primary", *, steps: Iterable[int] | None = None
+    ) -> Iterator[NDArray[np.void]]:
+        """The records of one trace at a time; only those of `steps`, if given."""
+        wanted = None if steps is None else list(steps)
+        parts: list[NDArray[np.void]] = []
+        for block in self.blocks(stream):
+            if wanted is not None:
+                block = np.compress(np.isin(block["step"], wanted), block)
+            for part in np.split(block, np.flatnonzero(np.diff(block["trace"])) + 1):
+                if parts and len(part) and part["trace"][0] != parts[0]["trace"][0]:
+                    yield _joined(parts)
+                    parts = []
+                if len(part):
+                    parts.append(part)
+        if parts:
+            yield _joined(parts)
+
+    def events(self, stream: str) -> list[Mapping[str, Any]]:
+        """The readings of a stream of ordinary events, once the run has ended."""
+        self.wait_for_end()
+        return self._stream(stream).events
+
+    def array(self, name: str) -> NDArray[Any]:
+        """What `Output.add_array` stored."""
+        return np.asarray(self.events(name)[0][name], dtype=float)
+
+    def table(self, stream: str = "primary") -> pd.DataFrame:
+        """A whole stream, once the run has ended."""
+        self.wait_for_end()
+        source = self._stream(stream)
+        if source.events:
+            return pd.DataFrame(source.events)
+        if source.path:
+            return pd.DataFrame(read_rows(source.path, 0, source.rows))
+        keys = [key for key in source.descriptor["data_keys"].values() if key.get("external")]
+        return pd.DataFrame(np.empty(0, dtype_of(keys[0]))) if keys else pd.DataFrame()
+
+    def lost_cycles(self) -> int:
+        """Cycles that the loop ran but the host did not get."""
+        self.wait_for_end()
+        baseline = self._streams["baseline"].events if "baseline" in self._streams else []
+        if len(baseline) > 1 and "loop-lost_cycles" in baseline[0]:
+            return int(baseline[-1]["loop-lost_cycles"] - baseline[0]["loop-lost_cycles"])
+        lost = 0  # an interrupted run has only its sequence numbers
+        for stream in self._streams.values():
+            if stream.path and "loop" in stream.descriptor["configuration"]:
+                last = read_rows(stream.path, stream.rows - 1, stream.rows)["cycle"]
+                lost += missing_cycles(last, expected_first=stream.rows - 1)
+        return lost
+
+
+def _joined(parts: list[NDArray[np.void]]) -> NDArray[np.void]:
+    # Joining plain bytes is many times faster than joining records field by field.
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)

@@ -1,0 +1,3 @@
+from minflux_ophyd.app._cli import main
+
+main()

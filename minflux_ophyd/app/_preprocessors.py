@@ -1,0 +1,54 @@
+"""What a session adds to every plan, ours or a lab's own."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import bluesky.plan_stubs as bps
+from bluesky.preprocessors import plan_mutator
+from bluesky.utils import Msg, MsgGenerator
+
+from minflux_ophyd.devices._microscope import LightGuard
+from sim_devices import VirtualMicroscope
+from sim_devices._truth import TruthStream, record_truth
+
+
+def with_light_guard(plan: MsgGenerator, guard: LightGuard) -> MsgGenerator:
+    yield from bps.abs_set(guard, True, wait=True)
+    return (yield from plan)
+
+
+def with_metadata(plan: MsgGenerator, metadata: Callable[[], dict[str, Any]]) -> MsgGenerator:
+    """Add `metadata()`, as it is when a run opens, below the run's own."""
+
+    def add(message: Msg) -> tuple[MsgGenerator | None, None]:
+        if message.command == "open_run":
+            message.kwargs.update(metadata() | message.kwargs)
+        return None, None
+
+    return plan_mutator(plan, add)
+
+
+def with_truth(
+    plan: MsgGenerator, virtual: VirtualMicroscope, folder: Callable[[], Path]
+) -> MsgGenerator:
+    """Record the twin's truth in each run that uses the loop."""
+    streams: list[TruthStream] = []
+
+    def collect_then(close_run: Msg) -> MsgGenerator:
+        virtual.on_truth = None
+        while streams:
+            stream = streams.pop(0)
+            yield from bps.declare_stream(stream, name=stream.name, collect=True)
+            yield from bps.collect(stream, name=stream.name)
+        return (yield close_run)
+
+    def watch(message: Msg) -> tuple[MsgGenerator | None, None]:
+        if message.command == "kickoff" and not streams:
+            streams.extend(record_truth(virtual, folder()))
+        elif message.command == "close_run" and streams:
+            return collect_then(message), None
+        return None, None
+
+    virtual.on_truth = None
+    return plan_mutator(plan, watch)

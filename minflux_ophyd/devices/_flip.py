@@ -1,0 +1,27 @@
+"""A mirror on a motorized flip mount."""
+
+from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
+from ophyd_async.core import StandardReadableFormat as Format
+
+from analysis._settings import unknown_name
+from minflux_ophyd.devices._config import FlipConfig
+from minflux_ophyd.drivers import FlipDriver
+
+
+class FlipMirror(StandardReadable):
+    """Set it to one of its two `positions`, by name."""
+
+    def __init__(self, driver: FlipDriver, config: FlipConfig, name: str = "") -> None:
+        self._driver = driver
+        self.positions = config.positions
+        with self.add_children_as_readables(Format.HINTED_SIGNAL):
+            self.position, _ = soft_signal_r_and_setter(str, getter=self._position)
+        super().__init__(name)
+
+    async def _position(self) -> str:
+        return self.positions[await self._driver.position()]
+
+    def set(self, value: str) -> AsyncStatus:
+        if value not in self.positions:
+            raise unknown_name(f"position for {self.name}:", value, self.positions)
+        return AsyncStatus(self._driver.move(self.positions.index(value)))

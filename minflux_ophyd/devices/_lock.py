@@ -1,0 +1,218 @@
+"""The system lock: two cameras and a PI loop that hold the sample still (6.5.2)."""
+
+import logging
+from collections.abc import Callable
+from typing import Annotated, Self
+
+import anyio
+import numpy as np
+from numpy.typing import NDArray
+from ophyd_async.core import StandardReadable, soft_signal_r_and_setter, soft_signal_rw
+from ophyd_async.core import StandardReadableFormat as Format
+from pydantic import Field, StrictBool, model_validator
+
+from analysis._lock_records import LOCK_RECORD, LockState
+from analysis._settings import Positive, Settings
+from minflux_ophyd.devices._config import StageConfig
+from minflux_ophyd.devices._fiducials import Fiducial, FiducialLostError, LockCameraConfig
+from minflux_ophyd.devices._limits import require_switch
+from minflux_ophyd.drivers import Clock, StageDriver
+from minflux_ophyd.drivers._lock_camera import LockCameraDriver
+
+logger = logging.getLogger(__name__)
+
+_SETTLED_UPDATES = 3
+_UNSEEN = np.full(3, np.nan)
+
+
+class LockConfig(Settings):
+    """The `[lock]` table of an instrument file. The defaults are the paper's rates."""
+
+    engaged: StrictBool = False
+    """Engage the lock when the session opens."""
+    period_s: Positive = 0.1
+    averaging_s: Positive = 0.05
+    """The time constant of the images' exponential average."""
+    integral_gain: Annotated[float, Field(gt=0, le=1)] = 0.5
+    proportional_gain: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    tolerance_nm: Positive = 3.0
+    """After an interruption, plans go on when the residual is below this on every axis."""
+    lateral_camera: LockCameraConfig = LockCameraConfig(frame_rate_hz=160, nm_per_pixel=80)
+    axial_camera: LockCameraConfig = LockCameraConfig(frame_rate_hz=90, nm_per_pixel=80)
+
+    @model_validator(mode="after")
+    def _check_timing(self) -> Self:
+        shortest_s = 2 / min(self.lateral_camera.frame_rate_hz, self.axial_camera.frame_rate_hz)
+        if self.period_s < shortest_s:
+            raise ValueError(
+                f"period_s = {self.period_s:g} must cover two frames of each camera, "
+                f"{shortest_s:g} s"
+            )
+        return self
+
+
+class SharedStage:
+    """The stage's driver for everyone but the lock, which must not undo their moves."""
+
+    def __init__(self, driver: StageDriver) -> None:
+        self.driver = driver
+        self.moves_under_way = 0
+        self.moved = False
+
+    async def move(self, axis: int, position_nm: float) -> None:
+        self.moves_under_way += 1
+        try:
+            await self.driver.move(axis, position_nm)
+        finally:
+            self.moves_under_way -= 1
+            self.moved = True
+
+    async def position_nm(self, axis: int) -> float:
+        return await self.driver.position_nm(axis)
+
+
+class SystemLock(StandardReadable):
+    """Set `engaged` to hold the sample where it is, in the background of any plan.
+
+    With the residual e, each update moves the stage by
+    -(integral_gain e + proportional_gain (e - the previous e)). In this form the stage's own
+    position is the integrator, so nothing winds up while the lock cannot act.
+    """
+
+    def __init__(
+        self,
+        *,
+        lateral: LockCameraDriver,
+        axial: LockCameraDriver,
+        stage: SharedStage,
+        travel: StageConfig,
+        clock: Clock,
+        config: LockConfig,
+        name: str = "",
+    ) -> None:
+        self.config = config
+        self._stage, self._limit_nm, self._clock = stage, np.array(travel.limit_nm), clock
+        self._nanorod = Fiducial.nanorod(lateral, config.lateral_camera)
+        self._reflection = Fiducial.reflection(axial, config.axial_camera)
+        self._stop_updates: Callable[[], None] | None = None
+        self._switching, self._updating = anyio.Lock(), anyio.Lock()
+        self._state, self._settled = LockState.OFF, 0
+        self._previous_nm = self._stage_nm = _UNSEEN
+        self.problem = ""
+        """Why the lock is not holding the sample, or nothing."""
+        self.listeners: list[Callable[[NDArray[np.void]], None]] = []
+        """Each is called with the `LOCK_RECORD` of every update."""
+        with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
+            self.engaged = soft_signal_rw(bool, False, setter=self._switch)
+            self.state, self._show_state = soft_signal_r_and_setter(str, "off")
+            self.residual_nm, self._show_residual = soft_signal_r_and_setter(
+                np.ndarray, np.zeros(3), units="nm"
+            )
+        with self.add_children_as_readables(Format.CONFIG_SIGNAL):
+            self.settings, _ = soft_signal_r_and_setter(str, config.model_dump_json())
+        super().__init__(name)
+
+    async def _switch(self, value: bool | None) -> None:
+        on = require_switch(self.engaged.name, value)
+        async with self._switching:
+            # The RunEngine may replay a set, which must not move the reference.
+            if on and not self._stop_updates:
+                await self._engage()
+            elif not on and self._stop_updates:
+                async with self._updating:
+                    self._stop_updates()
+                    self._stop_updates = None
+                    self._enter(LockState.OFF)
+
+    async def _engage(self) -> None:
+        await self._forget_reference()
+        await self._clock.sleep(2 * self.config.period_s)
+        try:
+            self._previous_nm = await self._measure_nm()
+        except FiducialLostError as error:
+            raise RuntimeError(f"{self.name} cannot engage: {error}") from None
+        await self._read_stage()
+        self._stop_updates = self._clock.every(self.config.period_s, self._update)
+        self._enter(LockState.LOCKED)
+
+    async def _update(self) -> None:
+        async with self._updating:
+            if not self._stop_updates:
+                return
+            residual_nm = _UNSEEN
+            try:
+                if self._stage.moves_under_way or self._stage.moved:
+                    await self._follow()
+                else:
+                    residual_nm = await self._measure_nm()
+                    await self._correct(residual_nm)
+            except FiducialLostError as error:
+                self._enter(LockState.LOST, str(error))
+            except Exception as error:  # nobody awaits a background job, so report it here
+                self._enter(LockState.FAULT, f"{type(error).__name__}: {error}")
+            self._previous_nm = residual_nm
+        self._show_residual(residual_nm)
+        row = (self._clock.now_s(), *residual_nm, *self._stage_nm, self._state)
+        for listener in self.listeners:
+            listener(np.array([row], LOCK_RECORD))
+
+    async def _follow(self) -> None:
+        await self._forget_reference()
+        await self._read_stage()
+        if not self._state.is_trouble:
+            self._enter(LockState.FOLLOWING)
+
+    async def _forget_reference(self) -> None:
+        self._stage.moved = False
+        await self._nanorod.forget()
+        await self._reflection.forget()
+
+    async def _measure_nm(self) -> NDArray[np.float64]:
+        averaging_s = self.config.averaging_s
+        lateral_nm = await self._nanorod.offset_nm(averaging_s)
+        axial_nm = await self._reflection.offset_nm(averaging_s)
+        return np.array([*lateral_nm, axial_nm[0]])
+
+    async def _read_stage(self) -> None:
+        self._stage_nm = np.array([await self._stage.position_nm(axis) for axis in range(3)])
+
+    async def _correct(self, residual_nm: NDArray[np.float64]) -> None:
+        config = self.config
+        change_nm = np.nan_to_num(residual_nm - self._previous_nm)
+        # From the last command and not the readback, whose noise would add up.
+        target_nm = (
+            self._stage_nm
+            - config.integral_gain * residual_nm
+            - config.proportional_gain * change_nm
+        )
+        if (beyond := np.abs(target_nm) > self._limit_nm).any():
+            axis = int(beyond.argmax())
+            problem = (
+                f"the stage's {'xyz'[axis]} axis is at its limit of ±{self._limit_nm[axis]:g} nm"
+            )
+            self._enter(LockState.AT_LIMIT, problem)
+            return
+        for axis in range(3):
+            # On real hardware a plan's move can begin while this update awaits a driver.
+            if self._stage.moves_under_way or self._stage.moved:
+                return
+            await self._stage.driver.move(axis, float(target_nm[axis]))
+        self._stage_nm = target_nm
+
+        within = np.abs(residual_nm).max() < config.tolerance_nm
+        self._settled = self._settled + 1 if within else 0
+        if self._state.is_trouble and self._settled < _SETTLED_UPDATES:
+            self._enter(LockState.RECOVERING, "it is bringing the sample back")
+        else:
+            self._enter(LockState.LOCKED)
+
+    def _enter(self, state: LockState, problem: str = "") -> None:
+        if state.is_trouble and state != LockState.RECOVERING:
+            self._settled = 0
+            if state != self._state:
+                logger.warning("%s holds the stage still: %s", self.name, problem)
+        elif state == LockState.LOCKED and self._state.is_trouble:
+            logger.warning("%s has the sample back in place", self.name)
+        if state != self._state:
+            self._show_state(state.name.lower().replace("_", " "))
+        self._state, self.problem = state, problem

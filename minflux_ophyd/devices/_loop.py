@@ -1,0 +1,183 @@
+"""The FPGA loop, as a bluesky flyer that runs loop programs and keeps every cycle."""
+
+import asyncio
+import logging
+import time
+import uuid
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import anyio.to_thread
+import numpy as np
+from numpy.typing import NDArray
+from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
+from ophyd_async.core import StandardReadableFormat as Format
+
+from analysis._records import RECORD, missing_cycles
+from analysis.formats._streams import RowFile, describe_rows
+from minflux_ophyd.drivers import LoopDriver
+from minflux_ophyd.loop import LoopProgram
+from minflux_ophyd.loop._compile import Wiring, compile_program
+
+logger = logging.getLogger(__name__)
+
+_DATA_KEY = "records"
+_SYNC_PERIOD_S = 0.5
+
+
+class _Recording:
+    """The file of one stream. Cycles and traces count on from one kickoff to the next."""
+
+    def __init__(self, folder: Path, program: LoopProgram) -> None:
+        self.file = RowFile(folder / f"records-{uuid.uuid4().hex[:8]}.npy", RECORD, _DATA_KEY)
+        self.program = program
+        self.first_cycle = self.first_trace = self.next_cycle = self.next_trace = 0
+
+    def begin_flight(self) -> None:
+        self.first_cycle, self.first_trace = self.next_cycle, self.next_trace
+
+    def append(self, records: NDArray[np.void]) -> int:
+        """Store `records`, and return how many cycles are missing before and among them."""
+        if not len(records):
+            return 0
+        records["cycle"] += np.uint32(self.first_cycle)
+        records["trace"] += np.uint32(self.first_trace)
+        self.file.append(records)
+        missing = missing_cycles(records["cycle"], self.next_cycle)
+        self.next_cycle = (int(records["cycle"][-1]) + 1) % 2**32
+        self.next_trace = int(records["trace"][-1]) + 1
+        return missing
+
+
+class Loop(StandardReadable):
+    """Prepare it with a `LoopProgram`, declare its stream, kick it off and collect.
+
+    `plans.fly_program` does all that. A stream holds one program, which its descriptor records.
+    A pause closes the gates and keeps the program's place; unstaging ends the program.
+    """
+
+    def __init__(
+        self,
+        driver: LoopDriver,
+        *,
+        wiring: Callable[[], Wiring],
+        beam_position_nm: Callable[[], Awaitable[Sequence[float]]],
+        folder: Callable[[], Path],
+        name: str = "",
+    ) -> None:
+        self._driver, self._wiring, self._folder = driver, wiring, folder
+        self._beam_position_nm = beam_position_nm
+        self._program: LoopProgram | None = None
+        self._recording: _Recording | None = None
+        self._flight: asyncio.Task[None] | None = None
+        self._starting = anyio.Lock()
+        self._held = False
+        with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
+            self.lost_cycles, self._set_lost_cycles = soft_signal_r_and_setter(int)
+        with self.add_children_as_readables(Format.CONFIG_SIGNAL):
+            self.program, self._set_program = soft_signal_r_and_setter(str)
+        super().__init__(name)
+
+    def check_value(self, program: LoopProgram) -> None:
+        """Raise ValueError if this instrument cannot run `program`."""
+        if not isinstance(program, LoopProgram):
+            raise TypeError(f"{self.name} runs a LoopProgram, not {program!r}")
+        compile_program(program, self._wiring())
+
+    @property
+    def flying(self) -> bool:
+        return self._flight is not None and not self._flight.done()
+
+    def prepare(self, value: LoopProgram) -> AsyncStatus:
+        self.check_value(value)
+        return AsyncStatus(self._prepare(value))
+
+    async def _prepare(self, program: LoopProgram) -> None:
+        # The RunEngine may replay prepare and kickoff after a pause.
+        if self.flying and program != self._program:
+            raise RuntimeError(f"{self.name} is still running another program")
+        self._program = program
+        self._set_program(program.model_dump_json())
+
+    async def describe_collect(self) -> dict[str, Any]:
+        """Describe a new stream, whose records go to a new file."""
+        if self._program is None:
+            raise RuntimeError(f"prepare {self.name} with a program before declaring its stream")
+        if not self.flying:
+            self._recording = _Recording(self._folder(), self._program)
+        return describe_rows(_DATA_KEY, RECORD, f"loop://{self.name}")
+
+    @AsyncStatus.wrap
+    async def kickoff(self) -> None:
+        async with self._starting:
+            if self.flying:
+                return
+            recording = self._recording
+            if recording is None or recording.file.path.parent != self._folder().resolve():
+                raise RuntimeError(f"declare a stream for {self.name} before its kickoff")
+            if recording.program != self._program:
+                raise RuntimeError("a stream holds one program: declare another for this one")
+            origin_nm = await self._beam_position_nm()
+            table = compile_program(recording.program, self._wiring(), origin_nm)
+            recording.begin_flight()
+            self._held = False
+            await self._driver.start(table, origin_nm)
+            self._flight = asyncio.create_task(self._record(recording))
+
+    async def _record(self, recording: _Recording) -> None:
+        lost_before = await self.lost_cycles.get_value()
+        missing = 0
+        synced_s = time.monotonic()
+        try:
+            while True:
+                block = await self._driver.read()
+                missing += recording.append(block.records)
+                self._set_lost_cycles(lost_before + max(missing, block.dropped))
+                if block.finished:
+                    break
+                if time.monotonic() - synced_s > _SYNC_PERIOD_S:
+                    synced_s = time.monotonic()
+                    await anyio.to_thread.run_sync(recording.file.sync)
+        except BaseException:
+            await self._driver.stop()  # no light without a record of it
+            raise
+        await anyio.to_thread.run_sync(recording.file.sync)
+        if lost := max(missing, block.dropped):
+            # Cycles lost at the very end show as a jump before the next kickoff's records.
+            recording.next_cycle = (recording.next_cycle + lost - missing) % 2**32
+            logger.warning("%s lost %d cycles, because the host read too slowly", self.name, lost)
+
+    @AsyncStatus.wrap
+    async def complete(self) -> None:
+        async with self._starting:
+            flight = self._flight
+        if flight is None:
+            raise RuntimeError(f"{self.name} has not been kicked off")
+        await asyncio.shield(flight)
+
+    async def get_index(self) -> int:
+        return self._recording.file.rows if self._recording else 0
+
+    def collect_asset_docs(self, index: int | None = None) -> Iterator[tuple[str, Any]]:
+        if self._recording:
+            yield from self._recording.file.new_documents()
+
+    async def pause(self) -> None:
+        async with self._starting:
+            if self.flying:
+                self._held = True
+                await self._driver.hold()
+
+    async def resume(self) -> None:
+        if self.flying and self._held:
+            self._held = False
+            await self._driver.release()
+
+    @AsyncStatus.wrap
+    async def unstage(self) -> None:
+        """End the program, and store its last records."""
+        async with self._starting:
+            if self._flight and self.flying:
+                await self._driver.stop()
+                await asyncio.wait([self._flight])

@@ -1,0 +1,132 @@
+"""All devices of one instrument, as plans get them."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ophyd_async.core import AsyncStatus
+
+from analysis._beams import Beam
+from analysis._settings import unknown_name
+from minflux_ophyd.devices._detectors import Apd, Camera
+from minflux_ophyd.devices._flip import FlipMirror
+from minflux_ophyd.devices._laser import Laser
+from minflux_ophyd.devices._loop import Loop
+from minflux_ophyd.devices._positioners import Deflectors, Scanner
+from minflux_ophyd.drivers import Clock, LoopDriver
+from minflux_ophyd.loop._compile import Wiring
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Microscope:
+    """The devices of an instrument. Each is also an attribute: ``microscope.laser_642``."""
+
+    name: str
+    clock: Clock
+    eod: Deflectors
+    mirror: Scanner
+    focus: Scanner
+    stage: Any
+    """Anything with the movable axes x, y and z in nm."""
+    lasers: Mapping[str, Laser]
+    flips: Mapping[str, FlipMirror]
+    apds: Mapping[str, Apd]
+    camera: Camera
+    others: Mapping[str, Any] = field(default_factory=dict)
+    """The lab's own devices, from the instrument file."""
+    loop: Loop = field(init=False)
+
+    def attach_loop(self, driver: LoopDriver, folder: Callable[[], Path]) -> None:
+        """Wire the loop to the scanners, lasers and APDs. Its records go to `folder()`."""
+        self.loop = Loop(
+            driver,
+            wiring=self._wiring,
+            beam_position_nm=self._beam_position_nm,
+            folder=folder,
+            name="loop",
+        )
+
+    @property
+    def devices(self) -> dict[str, Any]:
+        """Every device, by name."""
+        names = ("eod", "mirror", "focus", "stage", "camera", "loop")
+        fixed = {name: getattr(self, name) for name in names}
+        return {**fixed, **self.lasers, **self.flips, **self.apds, **self.others}
+
+    def __getattr__(self, name: str) -> Any:
+        for group in ("lasers", "flips", "apds", "others"):
+            if name in self.__dict__.get(group, ()):
+                return self.__dict__[group][name]
+        raise AttributeError(f"the microscope has no {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.devices})
+
+    def __repr__(self) -> str:
+        return f"<Microscope {self.name!r}: {', '.join(self.devices)}>"
+
+    def laser_of(self, beam: str) -> Laser:
+        """The laser that makes `beam`, such as ``"642-doughnut"``."""
+        lasers = {
+            laser.config.beam_name(shape): laser
+            for laser in self.lasers.values()
+            for shape in laser.config.beams
+        }
+        if beam not in lasers:
+            raise unknown_name("beam", beam, lasers)
+        return lasers[beam]
+
+    def beam_model(self, beam: str) -> Beam:
+        """The shape of `beam` by the instrument file, from which plans derive live estimators."""
+        shape: Any = beam.partition("-")[2]
+        return self.laser_of(beam).config.beams[shape].model(shape)
+
+    def _wiring(self) -> Wiring:
+        return Wiring(
+            fast=self.eod.fast.deflection,
+            slow=self.eod.slow.deflection,
+            mirror=self.mirror.deflection,
+            focus=self.focus.deflection,
+            gate_lines={
+                laser.config.beam_name(shape): beam.line
+                for laser in self.lasers.values()
+                for shape, beam in laser.config.beams.items()
+            },
+            detector_inputs={name: apd.config.input for name, apd in self.apds.items()},
+        )
+
+    async def _beam_position_nm(self) -> list[float]:
+        lateral_nm = np.add(await self.mirror.positions_nm(), await self.eod.slow.positions_nm())
+        return [*lateral_nm, *await self.focus.positions_nm()]
+
+
+class LightGuard:
+    """Closes every gate when a plan that has set it pauses or ends, however it ends.
+
+    The RunEngine awaits `stop` on all that a plan has set, even after a halt, which skips the
+    plan's own clean-up.
+    """
+
+    name = "light_guard"
+    parent = None
+
+    def __init__(self, microscope: Microscope) -> None:
+        self._microscope = microscope
+
+    @AsyncStatus.wrap
+    async def set(self, value: object) -> None:
+        await self._microscope.loop.unstage()  # a halted plan may have left its program on hold
+
+    async def stop(self, success: bool = True) -> None:
+        closers = {"loop": self._microscope.loop.pause}
+        closers |= {name: laser.gate.pause for name, laser in self._microscope.lasers.items()}
+        for name, close in closers.items():
+            try:
+                await close()
+            except Exception as error:  # the other gates must still close
+                logger.error("could not turn off the light of %s: %s", name, error)

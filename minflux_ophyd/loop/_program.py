@@ -1,0 +1,248 @@
+"""A loop program as people write it: a validated list of steps, in nm and seconds."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from analysis._records import MAX_EXPOSURES
+from analysis._settings import (
+    Count,
+    CountOrZero,
+    Fraction,
+    NonNegative,
+    Positive,
+    Settings,
+    unknown_name,
+)
+
+from minflux_ophyd.loop._table import CLOCK_HZ, LOCALIZATION_TICKS
+
+END = "end"
+MAX_STEPS = 32
+
+Vector = Annotated[tuple[float, ...], Field(min_length=1, max_length=3)]
+
+
+class Exposure(Settings):
+    """One position of the beam within a cycle."""
+
+    beam: str
+    """A beam of the instrument, as wavelength and shape: ``"642-doughnut"``."""
+    offset_nm: Vector = (0.0, 0.0)
+    power: Fraction = 1.0
+    """The share of the laser's power that the modulator lets through."""
+    dwell: Positive = 1.0
+    """The length of this gate, in units of the step's `gate_s`."""
+
+
+def exposures_of(beam: str, offsets_nm: ArrayLike, *, power: float = 1.0) -> tuple[Exposure, ...]:
+    """One exposure for each row of `offsets_nm`, such as those of an `analysis.Pattern`."""
+    rows = np.asarray(offsets_nm, dtype=float).tolist()
+    return tuple(Exposure(beam=beam, offset_nm=row, power=power) for row in rows)
+
+
+class Raster(Settings):
+    """A grid of centres around the place where the program started, x fastest."""
+
+    pixels: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)]
+    pitch_nm: Vector
+    frames: Count | None = None
+    """Leave through `on_limit` after this many frames."""
+    by_mirror: bool = False
+    """Let the mirror, and with it the pinhole, follow. Otherwise only the deflectors scan."""
+
+    @model_validator(mode="after")
+    def _one_pitch_for_each_axis(self) -> Self:
+        if len(self.pixels) != len(self.pitch_nm):
+            raise ValueError(f"pixels {self.pixels} and pitch_nm {self.pitch_nm} differ in length")
+        return self
+
+
+class Estimator(Settings):
+    """The live estimate e of the emitter's offset, and how the centre follows it.
+
+    With the counts n of an attempt, p = n / sum(n) and one weight vector w for each exposure:
+
+    - ``"mlms"``: e = (beta[0] + beta[1] p0 + ...) sum(p w)
+    - ``"log"``: e = sum(ln(n) w), for Gaussian beams; 0 on an axis that needs a count of zero
+
+    The centre then moves by gain e + proportional_gain (e - the previous e).
+    """
+
+    kind: Literal["mlms", "log"] = "mlms"
+    weights_nm: tuple[Vector, ...]
+    beta: Annotated[tuple[float, ...], Field(min_length=1, max_length=4)] = (1.0,)
+    gain: Annotated[float, Field(ge=0, le=2)] = 1.0
+    proportional_gain: Annotated[float, Field(ge=0, le=2)] = 0.0
+    min_photons: Count = 1
+    """The reaction threshold: with fewer photons the centre stays."""
+
+
+class Darkness(Settings):
+    """When a step counts as dark: the low-passed count rate is under a threshold."""
+
+    below_hz: Positive
+    filter_s: NonNegative = 1e-3
+    fail_after_s: Positive | None = None
+    """The attempt fails when it has been dark for this long without a break."""
+    burst_limit: Count | None = None
+    """Leave through `on_limit` after this many bursts."""
+    burst_gap_s: Positive = 5e-3
+    """A burst is over when it has been dark for this long."""
+
+
+class Activation(Settings):
+    """When the activation light is on, by how long it has been dark.
+
+    A step without `darkness` counts as dark from its start.
+    """
+
+    beam: str
+    after_s: NonNegative = 0.0
+    until_s: Positive | None = None
+    period_s: Positive | None = None
+    """With `pulse_s`: pulses instead of steady light."""
+    pulse_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if (self.period_s is None) != (self.pulse_s is None):
+            raise ValueError("give both period_s and pulse_s, or neither")
+        if self.period_s and self.pulse_s and self.pulse_s > self.period_s:
+            raise ValueError(f"pulse_s = {self.pulse_s} exceeds period_s = {self.period_s}")
+        if self.until_s is not None and self.until_s <= self.after_s:
+            raise ValueError(f"until_s = {self.until_s} must exceed after_s = {self.after_s}")
+        return self
+
+
+class Step(Settings):
+    """One kind of multiplex cycle, repeated in attempts.
+
+    An attempt sums the counts of its cycles until `photon_limit` or `cycle_limit`. It fails with
+    fewer than `min_photons`, above `max_centre_ratio`, or by `darkness`. Otherwise it succeeds,
+    and the estimator moves the centre. In a raster an attempt is a pixel, and only a pixel that
+    reaches a `min_photons` above zero leaves the step as a success.
+    """
+
+    name: str
+    exposures: Annotated[tuple[Exposure, ...], Field(min_length=1, max_length=MAX_EXPOSURES)]
+    cycle_s: Positive = 125e-6
+    gate_delay_s: NonNegative = 13.6e-6
+    gate_s: Positive = 13.6e-6
+    crossover_s: NonNegative = 10e-3
+    """The time constant with which the mirror takes over a move from the deflectors."""
+    raster: Raster | None = None
+
+    photon_limit: Count | None = None
+    cycle_limit: Count | None = None
+    min_photons: CountOrZero = 0
+    max_centre_ratio: Fraction | None = None
+    """The largest share of an attempt's photons that exposure 0 may have."""
+    darkness: Darkness | None = None
+    estimator: Estimator | None = None
+    activation: Activation | None = None
+
+    retries: CountOrZero = 0
+    """Failures in a row that only repeat the attempt."""
+    repeats: Count | None = None
+    """Leave through `on_limit` after this many successes within a trace."""
+    on_success: str = END
+    on_failure: str = END
+    on_limit: str = END
+    starts_trace: bool = False
+    """Coming here from another step begins a new trace."""
+    localizes: bool = False
+    """The estimates of this step are the measurement, and count towards `min_localizations`."""
+
+    @model_validator(mode="after")
+    def _check_step(self) -> Self:
+        gates = sum(exposure.dwell for exposure in self.exposures)
+        needed_s = len(self.exposures) * self.gate_delay_s + gates * self.gate_s
+        needed_s += LOCALIZATION_TICKS / CLOCK_HZ
+        if needed_s > self.cycle_s * (1 + 1e-9):
+            raise ValueError(
+                f"step {self.name!r}: cycle_s = {self.cycle_s:g} is too short; "
+                f"{len(self.exposures)} exposures with gate_delay_s = {self.gate_delay_s:g} and "
+                f"gate_s = {self.gate_s:g} need at least {needed_s:g} s, with 2 µs for the estimate"
+            )
+        if self.estimator and len(self.estimator.weights_nm) != len(self.exposures):
+            raise ValueError(
+                f"step {self.name!r}: estimator.weights_nm has {len(self.estimator.weights_nm)} "
+                f"rows for {len(self.exposures)} exposures"
+            )
+        if self.raster and self.cycle_limit is None:
+            raise ValueError(f"step {self.name!r}: a raster needs cycle_limit, the cycles a pixel")
+        if self.photon_limit and self.min_photons > self.photon_limit:
+            raise ValueError(
+                f"step {self.name!r}: min_photons = {self.min_photons} exceeds "
+                f"photon_limit = {self.photon_limit}"
+            )
+        return self
+
+    def exits(self) -> set[str]:
+        """The steps that can follow this one."""
+        attempts_end = self.photon_limit or self.cycle_limit
+        succeeds = attempts_end and (self.raster is None or self.min_photons > 0)
+        tested = self.min_photons > 0 or self.max_centre_ratio is not None
+        goes_dark = self.darkness and self.darkness.fail_after_s
+        limited = (
+            (succeeds and self.repeats)
+            or (self.raster and self.raster.frames)
+            or (self.darkness and self.darkness.burst_limit)
+        )
+        ways = [
+            (succeeds, self.on_success),
+            (goes_dark or (attempts_end and tested and not self.raster), self.on_failure),
+            (limited, self.on_limit),
+        ]
+        return {target for possible, target in ways if possible}
+
+
+class LoopProgram(Settings):
+    """Steps that the loop runs, from the first one and from where the scanners point."""
+
+    steps: Annotated[tuple[Step, ...], Field(min_length=1, max_length=MAX_STEPS)]
+    detector: str = "apd1"
+    duration_s: Positive | None = None
+    cycle_limit: Count | None = None
+    trace_limit: Count | None = None
+    """End after this many traces with at least `min_localizations`."""
+    min_localizations: CountOrZero = 0
+
+    @model_validator(mode="after")
+    def _check_flow(self) -> Self:
+        names = [step.name for step in self.steps]
+        if END in names or len(set(names)) < len(names):
+            raise ValueError(f"step names must differ from each other and from {END!r}: {names}")
+        for step in self.steps:
+            for key in ("on_success", "on_failure", "on_limit"):
+                if (target := getattr(step, key)) not in (*names, END):
+                    error = unknown_name("step", target, (*names, END))
+                    raise ValueError(f"step {step.name!r}, {key}: {error}")
+        if self.duration_s is None and self.cycle_limit is None:
+            self._check_that_it_ends()
+        return self
+
+    def _check_that_it_ends(self) -> None:
+        ends = {END}
+        if self.trace_limit:
+            ends |= {step.name for step in self.steps if step.starts_trace}
+        can_end: set[str] = set()
+        for _ in self.steps:
+            can_end |= {
+                step.name for step in self.steps if (step.exits() - {step.name}) & (ends | can_end)
+            }
+        for step in self.steps:
+            if step.name not in can_end:
+                raise ValueError(
+                    f"step {step.name!r} is never left for the program's end: give it a limit "
+                    "(photon_limit, cycle_limit, repeats, raster.frames, darkness.fail_after_s) "
+                    "with a way on, or give the program duration_s or cycle_limit"
+                )
+
+    def beams(self) -> set[str]:
+        """The names of all beams that the program opens."""
+        beams = {exposure.beam for step in self.steps for exposure in step.exposures}
+        return beams | {step.activation.beam for step in self.steps if step.activation}

@@ -1,0 +1,143 @@
+"""MINFLUX nanoscopy of small objects, such as DNA origamis (section 6.3.1 of the paper)."""
+
+from typing import Annotated, Any
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import numpy as np
+from bluesky.utils import MsgGenerator
+from numpy.typing import NDArray
+from pydantic import Field
+
+from analysis._lms import lms_weights_nm
+from analysis._model import ExposureModel
+from analysis._patterns import Pattern
+from analysis._settings import Count, NonNegative, Positive
+from analysis._spots import find_spots
+from minflux_ophyd.devices import Microscope
+from minflux_ophyd.devices._limits import require_within
+from minflux_ophyd.loop import Activation, Darkness, Estimator, LoopProgram, Step, exposures_of
+from plans._arguments import checked_plan
+from plans._stubs import (
+    NoEmitterError,
+    check_power,
+    check_setup,
+    fly_program,
+    point_at,
+    set_powers,
+    widefield_image,
+)
+
+_ACTIVATION_BEAM = "405-gaussian"
+_CENTRING_DIAMETER_NM = 100.0
+_CENTRING_UPDATES = 40
+_SPOT_SIGMA_NM = 110.0
+
+
+@checked_plan
+def origami_imaging(
+    microscope: Microscope,
+    *,
+    diameter_nm: Annotated[Positive, Field(le=200)] = 50.0,
+    power_mw: Positive = 0.4,
+    photons: Annotated[Count, Field(ge=10)] = 1000,
+    events: Count = 400,
+    spots: Count = 10,
+    duration_s: Positive = 300.0,
+    bleached_after_s: Positive = 5.0,
+    wavelength_nm: Count = 642,
+    activation_mw: NonNegative = 0.0015,
+    activation_below_hz: Positive = 20e3,
+    activation_after_s: Positive = 0.05,
+    centring_mw: Positive = 0.002,
+    centring_s: Positive = 0.5,
+    widefield_mw: Positive = 1.0,
+    widefield_s: Annotated[Positive, Field(ge=1e-6, le=60)] = 0.03,
+    cycle_s: Positive = 125e-6,
+    gate_delay_s: NonNegative = 13.6e-6,
+    gate_s: Positive = 13.6e-6,
+    detector: str = "apd1",
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[str]:
+    """Find spots in a widefield image, centre on each, and record its dyes as they switch.
+
+    Parameters
+    ----------
+    diameter_nm, power_mw
+        The pattern's diameter L and the doughnut's power.
+    photons
+        The number of photons N in each localization of the analysis.
+    events, duration_s, bleached_after_s
+        A spot is done after this many bursts, this much time, or this long without a burst.
+    spots
+        At most this many spots are measured, the brightest first.
+    activation_mw, activation_below_hz, activation_after_s
+        405 nm light is on once the count rate has been below the threshold for this long.
+    centring_mw, centring_s
+        The power and the time for centring. It must leave most dyes on.
+    cycle_s, gate_delay_s, gate_s
+        The timing of the multiplex cycle.
+    """
+    beam = f"{wavelength_nm}-doughnut"
+    require_within("centring_mw", centring_mw, 0, power_mw, "mW, which is power_mw")
+    require_within("activation_after_s", activation_after_s, 0, bleached_after_s, "s")
+    timing: Any = {"cycle_s": cycle_s, "gate_delay_s": gate_delay_s, "gate_s": gate_s}
+    centring = ExposureModel(
+        microscope.beam_model(beam), Pattern.triangle(diameter_nm=_CENTRING_DIAMETER_NM)
+    )
+    centre = Step(
+        name="centre",
+        exposures=exposures_of(beam, centring.pattern.offsets_nm, power=centring_mw / power_mw),
+        cycle_limit=max(round(centring_s / cycle_s / _CENTRING_UPDATES), 1),
+        estimator=Estimator(
+            weights_nm=lms_weights_nm(centring).tolist(),
+            beta=(1.27, 3.8),
+            gain=0.25,
+            proportional_gain=0.05,
+            min_photons=10,
+        ),
+        repeats=_CENTRING_UPDATES,
+        on_success="centre",
+        on_limit="image",
+        **timing,
+    )
+    image = Step(
+        name="image",
+        exposures=exposures_of(beam, Pattern.triangle(diameter_nm=diameter_nm).offsets_nm),
+        cycle_limit=max(round(duration_s / cycle_s), 1),
+        darkness=Darkness(
+            below_hz=activation_below_hz, fail_after_s=bleached_after_s, burst_limit=events
+        ),
+        activation=Activation(beam=_ACTIVATION_BEAM, after_s=activation_after_s),
+        **timing,
+    )
+    program = LoopProgram(steps=(centre, image), detector=detector)
+    powers_mw = {beam: power_mw, _ACTIVATION_BEAM: activation_mw}
+    check_setup(microscope, program, powers_mw)
+    check_power(microscope, f"{wavelength_nm}-widefield", widefield_mw)
+    analysis = {"name": "origami", "parameters": {"photons": photons}}
+
+    @bpp.run_decorator(md={"analysis": analysis, **(md or {})})
+    def image_each_spot() -> MsgGenerator:
+        overview = yield from widefield_image(
+            microscope, wavelength_nm=wavelength_nm, power_mw=widefield_mw, exposure_s=widefield_s
+        )
+        places_nm = _spot_positions_nm(microscope, overview)
+        if not len(places_nm):
+            raise NoEmitterError("no emitter in the field: the widefield image shows no spot")
+        yield from set_powers(microscope, powers_mw)
+        for index, (x_nm, y_nm) in enumerate(places_nm[:spots]):
+            yield from bps.checkpoint()
+            yield from point_at(microscope, x_nm, y_nm)
+            yield from fly_program(microscope, program, declare=index == 0)
+
+    return (yield from image_each_spot())
+
+
+def _spot_positions_nm(microscope: Microscope, image: NDArray[np.uint16]) -> NDArray[np.float64]:
+    """The spots that the mirror can reach, brightest first."""
+    pixel_nm = microscope.camera.config.pixel_nm
+    found = find_spots(image, sigma_px=_SPOT_SIGMA_NM / pixel_nm)
+    middle_px = (np.array(image.shape[::-1]) - 1) / 2
+    places_nm = (found[["column_px", "row_px"]].to_numpy() - middle_px) * pixel_nm
+    return places_nm[(np.abs(places_nm) <= microscope.mirror.deflection.reach_nm).all(axis=1)]

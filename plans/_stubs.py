@@ -1,0 +1,120 @@
+"""Steps that several plans share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import numpy as np
+from bluesky.utils import MsgGenerator, plan, short_uid
+from numpy.typing import NDArray
+
+from minflux_ophyd.devices import Microscope
+from minflux_ophyd.devices._limits import require_within
+from minflux_ophyd.loop import LoopProgram
+
+_COLLECT_PERIOD_S = 0.25
+
+
+class NoEmitterError(RuntimeError):
+    """There is nothing to measure. The run ends with this as its reason."""
+
+
+def check_setup(
+    microscope: Microscope, program: LoopProgram, powers_mw: Mapping[str, float]
+) -> None:
+    """Refuse a program, or a power for a beam, that this instrument cannot deliver."""
+    microscope.loop.check_value(program)
+    for beam, power_mw in powers_mw.items():
+        check_power(microscope, beam, power_mw)
+
+
+def check_power(microscope: Microscope, beam: str, power_mw: float) -> None:
+    limit_mw = microscope.laser_of(beam).config.max_power_mw
+    require_within(f"power_mw of {beam}", power_mw, 0, limit_mw, "mW")
+
+
+def set_powers(microscope: Microscope, powers_mw: Mapping[str, float]) -> MsgGenerator:
+    """Let the lasers of these beams emit at these powers, behind their closed gates."""
+    for beam, power_mw in powers_mw.items():
+        laser = microscope.laser_of(beam)
+        yield from bps.mv(laser.power_mw, power_mw)
+        yield from bps.mv(laser.emission, True)
+
+
+def send_light_to(microscope: Microscope, detector: Any) -> MsgGenerator:
+    """Set the flip mirrors for an APD or the camera."""
+    for name, position in detector.config.flips.items():
+        yield from bps.mv(microscope.flips[name], position)
+
+
+def point_at(microscope: Microscope, x_nm: float, y_nm: float) -> MsgGenerator:
+    """Put beam and pinhole on a place, by the mirror alone."""
+    slow, mirror = microscope.eod.slow, microscope.mirror
+    yield from bps.mv(slow.x, 0, slow.y, 0, mirror.x, x_nm, mirror.y, y_nm)
+
+
+def widefield_image(
+    microscope: Microscope, *, wavelength_nm: int, power_mw: float, exposure_s: float
+) -> MsgGenerator[NDArray[np.uint16]]:
+    """Take a camera image into the stream `widefield`, and return it."""
+    beam, camera = f"{wavelength_nm}-widefield", microscope.camera
+    laser = microscope.laser_of(beam)
+    yield from send_light_to(microscope, camera)
+    yield from set_powers(microscope, {beam: power_mw})
+    yield from bps.mv(laser.shape, "widefield", camera.exposure_s, exposure_s)
+    yield from bps.checkpoint()
+    yield from bps.mv(laser.gate, True)
+    yield from bps.trigger(camera, wait=True)
+    yield from bps.mv(laser.gate, False)
+    yield from bps.checkpoint()
+    yield from bps.create("widefield")
+    yield from bps.read(camera)
+    yield from bps.save()
+    yield from bps.checkpoint()
+    reading = None
+    while reading is None:  # a message that a pause interrupts answers None
+        reading = yield from bps.read(camera)
+    return reading[camera.image.name]["value"]
+
+
+@plan
+def fly_program(
+    microscope: Microscope, program: LoopProgram, *, stream: str = "primary", declare: bool = True
+) -> MsgGenerator:
+    """Run a loop program to its end, in an open run, from where the beam points.
+
+    Every recorded cycle is kept through a pause, an abort or an error. To add to a stream that
+    already holds this program, pass ``declare=False``.
+    """
+    loop = microscope.loop
+    declared = not declare
+
+    def until_done(request: Any) -> MsgGenerator:
+        # A pause cuts a wait short, so only the status itself can say that it is done.
+        status = None
+        while status is None:
+            status = yield from request(group=(group := short_uid()))
+        while not status.done:
+            yield from bps.wait(group, timeout=_COLLECT_PERIOD_S, error_on_timeout=False)
+            if declared:
+                yield from bps.collect(loop, name=stream)
+            yield from bps.checkpoint()
+        if error := status.exception():
+            raise error
+
+    def fly() -> MsgGenerator:
+        nonlocal declared
+        yield from until_done(lambda group: bps.prepare(loop, program, group=group))
+        while not declared:
+            declared = bool((yield from bps.declare_stream(loop, name=stream, collect=True)))
+        yield from until_done(lambda group: bps.kickoff(loop, group=group))
+        yield from until_done(lambda group: bps.complete(loop, group=group))
+
+    def land() -> MsgGenerator:
+        yield from until_done(lambda group: bps.unstage(loop, group=group))
+        if declared:
+            yield from bps.collect(loop, name=stream)
+
+    yield from send_light_to(microscope, microscope.apds[program.detector])
+    yield from bpp.rewindable_wrapper(bpp.finalize_wrapper(fly(), land), False)

@@ -1,0 +1,183 @@
+"""The emitters' switching and motion, in compiled code.
+
+Only active emitters cost time: the first `world.active` entries of `order` are their indices.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from sim_devices._sample import Sample
+
+INACTIVE, ACTIVE, BLEACHED = range(3)
+_DRIFT_STEP_S = 0.01
+_NM2_PER_UM2 = 1e6
+
+EMITTER = np.dtype(
+    [
+        ("position", "f8", 3),  # nm, with the stage at zero and no drift
+        ("moved_s", "f8"),  # when it was at that position
+        ("brightness_hz", "f8"),
+        ("state", "i8"),
+        ("shining", "i8"),  # 0 during a blink
+        ("diffusion_state", "i8"),
+        ("photons_to_switch", "f8"),
+        ("photons_to_bleach", "f8"),
+        # When each of these happens next.
+        *((name, "f8") for name in ("blink_s", "release_s", "change_state_s", "step_s")),
+    ]
+)
+
+# The clock and the sample as a whole. A rate or mean of 0 means never.
+WORLD = np.dtype(
+    [
+        ("t_s", "f8"),
+        ("active", "i8"),
+        ("activation_due", "f8"),  # the hazard that is left until the next try
+        *((name, "f8", 3) for name in ("stage", "drift", "drift_nm_s")),
+        *((name, "f8") for name in ("drift_s", "drift_walk_nm")),
+        *((name, "f8") for name in ("activation_hz", "recovery_hz", "burst_photons", "active_s")),
+        ("blink_s", "f8", 2),  # off, on
+        *((name, "f8", 2) for name in ("d_nm2_s", "state_s")),
+        *((name, "i8") for name in ("mobile", "moving_axes")),
+        *((name, "f8") for name in ("cell_radius", "cell_half_axis", "step_hz")),
+        *((name, "f8", 3) for name in ("cell_centre", "step")),
+    ]
+)
+
+
+def populate(sample: Sample, rng: np.random.Generator) -> tuple[NDArray[np.void], NDArray[np.void]]:
+    """A WORLD and its emitters, all inactive."""
+    dye, motion = sample.dye, sample.motion
+    worlds = np.zeros(1, WORLD)
+    world = worlds[0]
+    world["activation_due"] = rng.exponential()
+    for name in ("activation_hz", "recovery_hz", "burst_photons", "active_s"):
+        world[name] = getattr(dye, name) or 0
+    world["blink_s"] = dye.blink_off_s or 0, dye.blink_on_s or 0
+    world["d_nm2_s"] = np.multiply([motion.d_um2_s, motion.second_d_um2_s or 0], _NM2_PER_UM2)
+    if motion.second_d_um2_s is not None:
+        world["state_s"] = motion.state_s
+    world["mobile"] = world["d_nm2_s"].any() or motion.step_hz > 0
+    world["moving_axes"] = 3 if motion.along_z else 2
+    if motion.cell_nm:
+        length_nm, diameter_nm = motion.cell_nm
+        world["cell_radius"] = diameter_nm / 2
+        world["cell_half_axis"] = (length_nm - diameter_nm) / 2
+    world["cell_centre"] = motion.cell_centre_nm
+    world["step"], world["step_hz"] = motion.step_nm, motion.step_hz
+
+    count = len(sample.sites_nm)
+    emitters = np.zeros(count, EMITTER)
+    emitters["position"] = sample.sites_nm
+    emitters["brightness_hz"] = dye.brightness_hz * rng.lognormal(0, dye.brightness_spread, count)
+    emitters["photons_to_bleach"] = (
+        rng.gamma(dye.bleach_shape, dye.bleach_photons / dye.bleach_shape, count)
+        if dye.bleach_photons
+        else np.inf
+    )
+    return worlds, emitters
+
+
+@njit(inline="always")
+def _wait(rng: Any, mean: float) -> float:
+    return mean * rng.standard_exponential() if mean > 0 else math.inf
+
+
+@njit
+def activate(world: Any, emitter: Any, index: int, order: Any, rng: Any) -> None:
+    """Make an emitter active where it is. Inactive ones stand still, as a well-mixed pool may."""
+    emitter.state, emitter.shining, emitter.moved_s = ACTIVE, 1, world.t_s
+    emitter.photons_to_switch = _wait(rng, world.burst_photons)
+    emitter.blink_s = world.t_s + _wait(rng, world.blink_s[1])
+    emitter.release_s = world.t_s + _wait(rng, world.active_s)
+    emitter.diffusion_state = (
+        rng.random() * (world.state_s[0] + world.state_s[1]) > world.state_s[0]
+    )
+    emitter.change_state_s = world.t_s + _wait(rng, world.state_s[emitter.diffusion_state])
+    emitter.step_s = world.t_s + _wait(rng, 1 / world.step_hz if world.step_hz else 0.0)
+    order[world.active] = index
+    world.active += 1
+
+
+@njit(inline="always")
+def retire_spent(world: Any, emitters: Any, order: Any) -> None:
+    """Take the emitters that have bleached or switched off from the active ones."""
+    for place in range(world.active - 1, -1, -1):
+        emitter = emitters[order[place]]
+        if emitter.photons_to_bleach <= 0:
+            emitter.state = BLEACHED
+        elif emitter.photons_to_switch <= 0 or emitter.release_s <= world.t_s:
+            emitter.state = INACTIVE
+        else:
+            continue
+        world.active -= 1
+        order[place] = order[world.active]
+
+
+@njit(inline="always")
+def emit(emitter: Any, photons: float) -> float:
+    """The part of `photons` that the emitter gives before it goes dark."""
+    photons = max(min(photons, emitter.photons_to_switch, emitter.photons_to_bleach), 0.0)
+    emitter.photons_to_switch -= photons
+    emitter.photons_to_bleach -= photons
+    return photons
+
+
+@njit(inline="always")
+def bring_to(world: Any, emitter: Any, t_s: float, rng: Any) -> None:
+    """Let an active emitter blink and move until `t_s`."""
+    while emitter.blink_s <= t_s:
+        emitter.shining = 1 - emitter.shining
+        emitter.blink_s += _wait(rng, world.blink_s[emitter.shining])
+    if not world.mobile or t_s <= emitter.moved_s:
+        return
+    while emitter.change_state_s <= t_s:
+        emitter.diffusion_state = 1 - emitter.diffusion_state
+        emitter.change_state_s += _wait(rng, world.state_s[emitter.diffusion_state])
+    while emitter.step_s <= t_s:
+        for axis in range(3):
+            emitter.position[axis] += world.step[axis]
+        emitter.step_s += _wait(rng, 1 / world.step_hz)
+    spread_nm = math.sqrt(2 * world.d_nm2_s[emitter.diffusion_state] * (t_s - emitter.moved_s))
+    emitter.moved_s = t_s
+    if spread_nm > 0:
+        for axis in range(world.moving_axes):
+            emitter.position[axis] += spread_nm * rng.standard_normal()
+        if world.cell_radius > 0:
+            _reflect_into_cell(world, emitter)
+
+
+@njit(inline="always")
+def _reflect_into_cell(world: Any, emitter: Any) -> None:
+    x = emitter.position[0] - world.cell_centre[0]
+    x -= min(max(x, -world.cell_half_axis), world.cell_half_axis)
+    y = emitter.position[1] - world.cell_centre[1]
+    z = emitter.position[2] - world.cell_centre[2] if world.moving_axes == 3 else 0.0
+    squared = x * x + y * y + z * z
+    if squared > world.cell_radius**2:
+        distance = math.sqrt(squared)
+        back = 1 - max(2 * world.cell_radius - distance, -world.cell_radius) / distance
+        emitter.position[0] -= back * x
+        emitter.position[1] -= back * y
+        emitter.position[2] -= back * z
+
+
+@njit(inline="always")
+def pass_time(world: Any, duration_s: float, rng: Any) -> None:
+    """Advance the clock, and with it the drift."""
+    world.t_s += duration_s
+    while world.drift_s + _DRIFT_STEP_S <= world.t_s:
+        world.drift_s += _DRIFT_STEP_S
+        for axis in range(3):
+            walk_nm = world.drift_walk_nm * math.sqrt(_DRIFT_STEP_S) * rng.standard_normal()
+            world.drift[axis] += world.drift_nm_s[axis] * _DRIFT_STEP_S + walk_nm
+
+
+@njit(inline="always")
+def seen_at(world: Any, emitter: Any, axis: int) -> float:
+    """An emitter's position relative to the optical axis and the focal plane, in nm."""
+    return emitter.position[axis] + world.stage[axis] + world.drift[axis]

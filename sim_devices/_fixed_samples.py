@@ -1,0 +1,58 @@
+"""Samples whose emitters stay where they are."""
+
+import numpy as np
+
+from analysis._settings import CountOrZero, NonNegative, Positive
+from sim_devices._sample import Dye, Sample, SampleRecipe
+
+_ORIGAMI_RING_NM = (1500.0, 4000.0)
+_ORIGAMI_APART_NM = 1200.0
+
+
+class Origami(SampleRecipe):
+    """3 x 3 grids of a dye like Alexa Fluor 647, at random places and angles."""
+
+    spacing_nm: Positive
+    origamis: CountOrZero = 1
+    brightness_hz: Positive = 7e6
+    burst_photons: Positive = 3000
+    bleach_photons: Positive = 200_000
+    background_hz_per_mw: NonNegative = 27_000
+
+    def prepare(self, rng: np.random.Generator) -> Sample:
+        grid_nm = self.spacing_nm * (np.indices((3, 3)).reshape(2, 9).T - 1) @ [1, 1j]
+        sites_nm = np.array(
+            [centre + grid_nm * np.exp(2j * np.pi * rng.random()) for centre in self._centres(rng)]
+        ).ravel()
+        dye = Dye(
+            brightness_hz=self.brightness_hz,
+            brightness_spread=0.08,
+            activation_hz=150,
+            recovery_hz=0.05,
+            burst_photons=self.burst_photons,
+            bleach_photons=self.bleach_photons,
+            bleach_shape=4,
+        )
+        return Sample(
+            np.column_stack([sites_nm.real, sites_nm.imag]),
+            dye,
+            background_hz_per_mw=self.background_hz_per_mw,
+        )
+
+    def _centres(self, rng: np.random.Generator) -> list[complex]:
+        centres: list[complex] = []
+        for _ in range(10_000):
+            if len(centres) == self.origamis:
+                return centres
+            centre = rng.uniform(*_ORIGAMI_RING_NM) * np.exp(2j * np.pi * rng.random())
+            if all(abs(centre - other) > _ORIGAMI_APART_NM for other in centres):
+                centres.append(centre)
+        raise ValueError(f"origamis = {self.origamis}: the field holds only about {len(centres)}")
+
+
+class Origami6nm(Origami):
+    spacing_nm: Positive = 6.0
+
+
+class Origami11nm(Origami):
+    spacing_nm: Positive = 11.0

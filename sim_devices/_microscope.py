@@ -1,0 +1,188 @@
+"""The one virtual microscope that all twins act on: one sample, one clock, one seed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from analysis._records import RECORD
+from minflux_ophyd.devices._config import MicroscopeConfig, ScannerConfig
+from minflux_ophyd.loop import _table as fixed
+from minflux_ophyd.loop._controller import STATE
+from sim_devices import _kernel
+from sim_devices._clock import VirtualClock
+from sim_devices._config import ScannerErrors, SimulationConfig
+from sim_devices._emitters import populate
+from sim_devices._optics import beam_table, pinhole_table
+from sim_devices._sample import Sample
+
+_BLOCK_CYCLES = 32768
+_STANDARD_PINHOLE_NM = 420.0
+_NO_LIGHT = np.zeros(1)
+
+
+def true_nm_per_volt(nominal: ScannerConfig, errors: ScannerErrors) -> NDArray[np.float64]:
+    """The matrix that a scanner really has."""
+    if len(errors.scale_errors) != len(nominal.nm_per_volt):
+        raise ValueError(f"scale_errors = {errors.scale_errors} needs one value for each axis")
+    matrix = np.array(nominal.nm_per_volt) * np.add(errors.scale_errors, 1)
+    if len(matrix) == 1:
+        return matrix
+    x_angle, y_angle = np.radians([errors.rotation_deg, errors.rotation_deg + errors.skew_deg])
+    axes = [[np.cos(x_angle), -np.sin(y_angle)], [np.sin(x_angle), np.cos(y_angle)]]
+    return axes @ matrix
+
+
+@dataclass
+class Flight:
+    """A loop program under way, and the records that nobody has read yet."""
+
+    table: fixed.Table
+    state: NDArray[np.void]
+    settling: NDArray[np.float64]
+    held: bool = False
+    unread: list[NDArray[np.void]] = field(default_factory=list)
+
+    @property
+    def ended(self) -> bool:
+        return bool(self.state["step"][0] == fixed.NO_STEP)
+
+
+@dataclass(eq=False)
+class Tally:
+    """What happens under steady light while a detector watches."""
+
+    apd: str | None
+    emitted: NDArray[np.float64]
+    counts: int = 0
+
+
+class VirtualMicroscope:
+    """The physics of an instrument and its sample. Time passes only through `clock`."""
+
+    def __init__(
+        self, config: MicroscopeConfig, errors: SimulationConfig, sample: Sample, *, seed: int
+    ) -> None:
+        self.config, self.errors, self.sample, self.seed = config, errors, sample, seed
+        self.rng = np.random.default_rng([seed, 1])
+        self._worlds, self.emitters = populate(sample, self.rng)
+        self.world = self._worlds[0]
+        self.world["drift_nm_s"] = errors.drift_nm_s
+        self.world["drift_walk_nm"] = errors.drift_walk_nm
+        self._order = np.zeros(len(self.emitters), np.int64)
+        active = np.flatnonzero(self.rng.random(len(self.emitters)) < sample.dye.active_share)
+        _kernel.activate_first(self._worlds, self.emitters, active, self._order, self.rng)
+
+        self.beams = beam_table(config, errors, sample.dye)
+        self._pinholes = {name: pinhole_table(apd.pinhole_nm) for name, apd in config.apds.items()}
+        self.flips = {name: flip.positions[0] for name, flip in config.flips.items()}
+        self._benches = self._build_bench()
+        self.codes = self._benches[0]["codes"]
+
+        self.flight: Flight | None = None
+        self._tally: Tally | None = None
+        self.on_truth: Callable[[NDArray[np.void]], None] | None = None
+        self.clock = VirtualClock(self.now_s, self.advance, real_time=errors.real_time)
+
+    def _build_bench(self) -> NDArray[np.void]:
+        benches = np.zeros(1, _kernel.BENCH)
+        bench, config, errors = benches[0], self.config, self.errors
+        for first, nominal, scanner in (
+            (fixed.FAST, config.eod.fast, errors.fast),
+            (fixed.SLOW, config.eod.slow, errors.slow),
+            (fixed.MIRROR, config.mirror, errors.mirror),
+            (fixed.FOCUS, config.focus, errors.focus),
+        ):
+            matrix = true_nm_per_volt(nominal, scanner) * fixed.DAC_VOLTS_PER_CODE
+            outputs = slice(first, first + len(matrix))
+            bench["nm_per_code"][outputs, : len(matrix)] = matrix
+            bench["settling_s"][outputs] = scanner.settling_s
+        bench["dark_count_hz"], bench["dead_time_s"] = errors.dark_count_hz, errors.dead_time_s
+        return benches
+
+    def now_s(self) -> float:
+        return float(self.world["t_s"])
+
+    def sample_shift_nm(self) -> NDArray[np.float64]:
+        """How far the stage and the drift have moved the sample."""
+        return self.world["stage"] + self.world["drift"]
+
+    def light_reaches(self, detector: str) -> bool:
+        path = self.config.light_paths()[detector]
+        return all(self.flips[flip] == position for flip, position in path.items())
+
+    def light_is_on(self) -> bool:
+        """Whether any gate is open, by the host or by a running program."""
+        return self.is_flying() or bool(self.beams["held_open"].any())
+
+    def is_flying(self) -> bool:
+        return self.flight is not None and not (self.flight.held or self.flight.ended)
+
+    def start_program(self, table: fixed.Table, origin_nm: Sequence[float]) -> Flight:
+        state = np.zeros(1, STATE)
+        state["origin"] = np.rint(np.multiply(origin_nm, 2**fixed.POSITION_BITS))
+        settling = _kernel.settling_table(table.steps, self._benches[0]["settling_s"])
+        self.flight = Flight(table, state, settling)
+        return self.flight
+
+    def stop_program(self) -> None:
+        if self.flight and not self.flight.ended:
+            self.flight.state["step"] = fixed.NO_STEP
+            self._park(self.flight)
+
+    def _park(self, flight: Flight) -> None:
+        """After a program the beam stays at the last pattern centre."""
+        if flight.state["cycle"][0]:
+            self.codes[:] = flight.state["outputs"][0]
+
+    async def watch(self, duration_s: float, apd: str | None = None) -> Tally:
+        """Let time pass, and tally its photons. Detectors that start together take turns."""
+        if self.is_flying():
+            raise RuntimeError("the loop owns the detectors while its program runs")
+        async with self.clock.turn:
+            self._tally = tally = Tally(apd, np.zeros(len(self.emitters)))
+            try:
+                await self.clock.run_for(duration_s)
+            finally:
+                self._tally = None
+        return tally
+
+    def advance(self, until_s: float) -> None:
+        """Simulate up to `until_s`, or to the end of the cycle that is under way by then."""
+        while self.flight and self.is_flying() and self.now_s() < until_s:
+            self._run_cycles(self.flight, until_s)
+        if self.now_s() < until_s:
+            self._run_steady(until_s - self.now_s())
+            self.world["t_s"] = until_s  # exactly, whatever the sum of the steps was
+
+    def _optics_for(self, apd: str | None) -> tuple[NDArray[np.generic], ...]:
+        """The arrays that each kernel starts with, set up for what `apd` sees."""
+        pinhole, background = _NO_LIGHT, 0.0
+        if apd and self.light_reaches(apd):
+            pinhole = self._pinholes[apd]
+            widening = self.config.apds[apd].pinhole_nm / _STANDARD_PINHOLE_NM
+            background = self.sample.background_hz_per_mw * widening
+        self._benches["background_hz_per_mw"] = background
+        return self._worlds, self._benches, self.beams, pinhole, self.emitters, self._order
+
+    def _run_cycles(self, flight: Flight, until_s: float) -> None:
+        header, steps = flight.table.header, flight.table.steps
+        apds = {apd.input: name for name, apd in self.config.apds.items()}
+        shortest_s = steps["cycle_ticks"].min() / fixed.CLOCK_HZ
+        room = min(int((until_s - self.now_s()) / shortest_s) + 2, _BLOCK_CYCLES)
+        records, truths = np.empty(room, _kernel.PACKED_RECORD), np.empty(room, _kernel.TRUTH)
+        recorded, truth_rows = _kernel.run_program(
+            *self._optics_for(apds.get(int(header["detector"][0]))),
+            *(header, steps, flight.state, flight.settling, until_s, records, truths, self.rng),
+        )
+        flight.unread.append(records[:recorded].view(RECORD))
+        if self.on_truth:
+            self.on_truth(truths[:truth_rows])
+        if flight.ended:
+            self._park(flight)
+
+    def _run_steady(self, duration_s: float) -> None:
+        tally = self._tally or Tally(None, np.zeros(len(self.emitters)))
+        optics = self._optics_for(tally.apd)
+        tally.counts += _kernel.run_steady(*optics, duration_s, tally.emitted, self.rng)

@@ -1,0 +1,101 @@
+"""What lies on the virtual coverslip: emitters, how they switch, and how they move."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+from analysis._settings import Count, Fraction, NonNegative, Positive, Settings
+
+
+class Dye(Settings):
+    """Photophysics. Intensities are in mW/µm², and photons are those that reach the pinhole.
+
+    An emitter is inactive, active or bleached. While it is active it may blink.
+    """
+
+    wavelength_nm: Count = 642
+    """Only a laser within 30 nm of this excites it."""
+    brightness_hz: Positive = 7e6
+    """The photon rate at an intensity of 1."""
+    brightness_spread: Fraction = 0.0
+    """The standard deviation of ln(brightness) from emitter to emitter."""
+    active_share: Fraction = 1.0
+    """The share of the emitters that is active at first."""
+    activation_hz: NonNegative = 0.0
+    """The rate at which light below 420 nm activates an emitter, at an intensity of 1."""
+    recovery_hz: NonNegative = 0.0
+    """The rate at which an emitter becomes active without light."""
+    burst_photons: Positive | None = None
+    """The mean number of photons until it is inactive again."""
+    active_s: Positive | None = None
+    """The mean time until it is inactive again whatever the light, as when a strand unbinds."""
+    bleach_photons: Positive | None = None
+    """The mean number of photons until it bleaches."""
+    bleach_shape: Positive = 1.0
+    """The shape of that number's gamma distribution. 1 is exponential; more spares the young."""
+    blink_on_s: Positive | None = None
+    blink_off_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _both_blink_times(self) -> Self:
+        if (self.blink_on_s is None) != (self.blink_off_s is None):
+            raise ValueError("give both blink_on_s and blink_off_s, or neither")
+        return self
+
+
+class Motion(Settings):
+    """How active emitters move. The default is not at all."""
+
+    d_um2_s: NonNegative = 0.0
+    second_d_um2_s: NonNegative | None = None
+    """With this, each emitter switches between two diffusion states."""
+    state_s: tuple[Positive, Positive] = (0.05, 0.05)
+    """The mean time in the first and in the second state."""
+    along_z: bool = False
+    cell_nm: tuple[Positive, Positive] | None = None
+    """The length and diameter of a rod with round ends, along x, that reflects the emitters."""
+    cell_centre_nm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    step_nm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    step_hz: NonNegative = 0.0
+    """The mean rate of a motor's steps."""
+
+    @model_validator(mode="after")
+    def _cell_is_a_rod(self) -> Self:
+        if self.cell_nm and self.cell_nm[0] < self.cell_nm[1]:
+            raise ValueError(f"cell_nm = {self.cell_nm}: the length is less than the diameter")
+        return self
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Emitters at `sites_nm`, an (n, 2) or (n, 3) array, with the stage at zero."""
+
+    sites_nm: NDArray[np.float64]
+    dye: Dye = field(default_factory=Dye)
+    motion: Motion = field(default_factory=Motion)
+    background_hz_per_mw: float = 0.0
+    """Behind a pinhole of 420 nm. It rises in proportion to the pinhole's diameter."""
+    name: str = "custom"
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sites_nm = np.asarray(self.sites_nm, dtype=float)
+        if sites_nm.ndim != 2 or sites_nm.shape[1] not in (2, 3):
+            raise ValueError(f"sites_nm must have the shape (n, 2) or (n, 3), not {sites_nm.shape}")
+        if not np.isfinite(sites_nm).all():
+            raise ValueError("sites_nm holds NaN or infinity")
+        if not 0 <= self.background_hz_per_mw < np.inf:
+            raise ValueError(
+                f"background_hz_per_mw = {self.background_hz_per_mw} must be 0 or more"
+            )
+        object.__setattr__(self, "sites_nm", np.pad(sites_nm, ((0, 0), (0, 3 - sites_nm.shape[1]))))
+
+
+class SampleRecipe(Settings):
+    """The settings of a named sample, which `--set sample.KEY=VALUE` changes."""
+
+    def prepare(self, rng: np.random.Generator) -> Sample:
+        raise NotImplementedError

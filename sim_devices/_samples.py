@@ -1,0 +1,24 @@
+"""The samples that have names."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from analysis._settings import unknown_name
+from sim_devices._fixed_samples import Origami6nm, Origami11nm
+from sim_devices._sample import Sample, SampleRecipe
+
+SAMPLES: dict[str, type[SampleRecipe]] = {
+    "origami-6nm": Origami6nm,
+    "origami-11nm": Origami11nm,
+}
+
+
+def make_sample(name: str, *, seed: int, **settings: Any) -> Sample:
+    """One of `SAMPLES`, with its emitters placed by `seed`."""
+    if name not in SAMPLES:
+        raise unknown_name("sample", name, SAMPLES)
+    recipe = SAMPLES[name].checked(settings, f"sample {name}")
+    sample = recipe.prepare(np.random.default_rng([seed, 0]))
+    return dataclasses.replace(sample, name=name, settings=recipe.model_dump(mode="json"))

@@ -1,0 +1,175 @@
+"""The twins: each implements a driver protocol by acting on the virtual microscope."""
+
+from collections.abc import Sequence
+
+import anyio
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from analysis._records import RECORD
+from minflux_ophyd.devices._config import LaserConfig
+from minflux_ophyd.drivers import LoopBlock
+from minflux_ophyd.loop._table import DAC_VOLTS_PER_CODE, Table
+from sim_devices._microscope import VirtualMicroscope
+from sim_devices._optics import DETECTION_SIGMA_NM, RAYLEIGH_NM
+
+_SCANNER_SETTLING_S = 1e-3
+_STAGE_SETTLING_S = 5e-3
+_FLIP_S = 0.5
+_CAMERA_BASELINE = 100
+_CAMERA_BACKGROUND_HZ_PER_MW = 100.0  # in each pixel
+_FAST_READ_S = 0.5
+_PACED_READ_S = 0.02
+
+
+class AnalogTwin:
+    """`axes` DAC outputs of the virtual microscope, from the index `first` on."""
+
+    def __init__(self, microscope: VirtualMicroscope, first: int, axes: int) -> None:
+        self._microscope = microscope
+        self._codes = microscope.codes[first : first + axes]
+
+    async def write_v(self, volts: Sequence[float]) -> None:
+        if self._microscope.is_flying():
+            raise RuntimeError("the loop owns the scanners while its program runs")
+        self._codes[:] = np.clip(np.rint(np.divide(volts, DAC_VOLTS_PER_CODE)), -32768, 32767)
+        await self._microscope.clock.sleep(_SCANNER_SETTLING_S)
+
+    async def read_v(self) -> Sequence[float]:
+        return list(self._codes * DAC_VOLTS_PER_CODE)
+
+
+class StageTwin:
+    def __init__(self, microscope: VirtualMicroscope) -> None:
+        self._clock, self._position_nm = microscope.clock, microscope.world["stage"]
+
+    async def move(self, axis: int, position_nm: float) -> None:
+        self._position_nm[axis] = position_nm
+        await self._clock.sleep(_STAGE_SETTLING_S)
+
+    async def position_nm(self, axis: int) -> float:
+        return float(self._position_nm[axis])
+
+
+class LaserTwin:
+    def __init__(self, microscope: VirtualMicroscope, config: LaserConfig) -> None:
+        self._power_at_lines_mw = microscope.beams["power_mw"]
+        self._lines = [beam.line for beam in config.beams.values()]
+        self._power_mw, self._emission = 0.0, False
+
+    async def set_power_mw(self, power_mw: float) -> None:
+        self._power_mw = power_mw
+        self._power_at_lines_mw[self._lines] = self._power_mw * self._emission
+
+    async def power_mw(self) -> float:
+        return self._power_mw
+
+    async def set_emission(self, on: bool) -> None:
+        self._emission = on
+        await self.set_power_mw(self._power_mw)
+
+    async def emission(self) -> bool:
+        return self._emission
+
+
+class ModulatorTwin:
+    def __init__(self, microscope: VirtualMicroscope, config: LaserConfig) -> None:
+        self._held_open = microscope.beams["held_open"]
+        self._lines: dict[str, int] = {shape: beam.line for shape, beam in config.beams.items()}
+
+    async def open(self, shape: str) -> None:
+        await self.close()
+        self._held_open[self._lines[shape]] = 1
+
+    async def close(self) -> None:
+        self._held_open[list(self._lines.values())] = 0
+
+    async def is_open(self) -> bool:
+        return bool(self._held_open[list(self._lines.values())].any())
+
+
+class FlipTwin:
+    def __init__(self, microscope: VirtualMicroscope, name: str) -> None:
+        self._microscope, self._name = microscope, name
+        self._positions = microscope.config.flips[name].positions
+
+    async def move(self, position: int) -> None:
+        if position != await self.position():
+            await self._microscope.clock.sleep(_FLIP_S)
+            self._microscope.flips[self._name] = self._positions[position]
+
+    async def position(self) -> int:
+        return self._positions.index(self._microscope.flips[self._name])
+
+
+class CounterTwin:
+    def __init__(self, microscope: VirtualMicroscope, apd: str) -> None:
+        self._microscope, self._apd = microscope, apd
+
+    async def count(self, duration_s: float) -> int:
+        return int((await self._microscope.watch(duration_s, self._apd)).counts)
+
+
+class CameraTwin:
+    """One count for each photon, on a baseline, with read noise."""
+
+    def __init__(self, microscope: VirtualMicroscope) -> None:
+        self._microscope = microscope
+
+    async def snap(self, exposure_s: float) -> NDArray[np.uint16]:
+        microscope = self._microscope
+        tally = await microscope.watch(exposure_s)
+        photons = np.zeros(microscope.config.camera.pixels[::-1])
+        if microscope.light_reaches("camera"):
+            power_mw = microscope.beams["held_open"] @ microscope.beams["power_mw"]
+            photons += _CAMERA_BACKGROUND_HZ_PER_MW * power_mw * exposure_s
+            photons += self._image_of(tally.emitted)
+        noise = microscope.rng.normal(0, microscope.errors.camera_read_noise, photons.shape)
+        image = _CAMERA_BASELINE + microscope.rng.poisson(photons) + noise
+        return np.clip(np.rint(image), 0, 65535).astype(np.uint16)
+
+    def _image_of(self, emitted: NDArray[np.float64]) -> NDArray[np.float64]:
+        microscope, seen = self._microscope, emitted > 0
+        camera = microscope.config.camera
+        position_nm = microscope.emitters["position"][seen] + microscope.sample_shift_nm()
+        position_nm[:, :2] += microscope.errors.camera_offset_nm
+        sigma_nm = DETECTION_SIGMA_NM * np.hypot(1, position_nm[:, 2:] / RAYLEIGH_NM)
+
+        def share_in_pixels(axis: int) -> NDArray[np.float64]:
+            edges_nm = camera.pixel_nm * (
+                np.arange(camera.pixels[axis] + 1) - camera.pixels[axis] / 2
+            )
+            return np.diff(ndtr((edges_nm - position_nm[:, [axis]]) / sigma_nm))
+
+        return (share_in_pixels(1).T * emitted[seen]) @ share_in_pixels(0)
+
+
+class LoopTwin:
+    """Runs programs on the same fixed-point controller that defines the FPGA."""
+
+    def __init__(self, microscope: VirtualMicroscope) -> None:
+        self._microscope = microscope
+
+    async def start(self, table: Table, origin_nm: Sequence[float]) -> None:
+        self._flight = self._microscope.start_program(table, origin_nm)
+
+    async def read(self) -> LoopBlock:
+        flight, clock = self._flight, self._microscope.clock
+        if flight.held and not flight.ended and not clock.real_time:
+            await anyio.sleep(_PACED_READ_S)  # a pause lasts as long as it does for the user
+        if not flight.ended:
+            await clock.sleep(_PACED_READ_S if flight.held or clock.real_time else _FAST_READ_S)
+        # Joining plain bytes is many times faster than joining records field by field.
+        blocks = [np.empty(0, np.uint8), *(block.view(np.uint8) for block in flight.unread)]
+        flight.unread.clear()
+        return LoopBlock(np.concatenate(blocks).view(RECORD), finished=flight.ended)
+
+    async def hold(self) -> None:
+        self._flight.held = True
+
+    async def release(self) -> None:
+        self._flight.held = False
+
+    async def stop(self) -> None:
+        self._microscope.stop_program()
