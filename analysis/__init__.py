@@ -2,9 +2,11 @@
 
 from analysis._beams import Doughnut, Gaussian
 from analysis._bounds import crb
+from analysis._diffusion import fit_diffusion
 from analysis._hmm import viterbi
 from analysis._localize import localize
 from analysis._model import ExposureModel
+from analysis._msd import msd
 from analysis._origami import analyze_origami
 from analysis._patterns import Pattern
 from analysis.formats._read import read_localizations
@@ -16,7 +18,9 @@ __all__ = [
     "Pattern",
     "analyze_origami",
     "crb",
+    "fit_diffusion",
     "localize",
+    "msd",
     "read_localizations",
     "viterbi",
 ]

@@ -2,5 +2,6 @@
 
 from plans._origami import origami_imaging
 from plans._stubs import NoEmitterError, fly_program
+from plans._tracking import tracking
 
-__all__ = ["NoEmitterError", "fly_program", "origami_imaging"]
+__all__ = ["NoEmitterError", "fly_program", "origami_imaging", "tracking"]

@@ -196,14 +196,18 @@ def tracking(
     )
     powers_mw = {doughnut: laser_mw, _ACTIVATION_BEAM: activation_mw}
     check_setup(microscope, program, powers_mw)
-    for name, value_nm, reach_nm in zip("xy", centre_nm, microscope.mirror.deflection.reach_nm, strict=True):
+    for name, value_nm, reach_nm in zip(
+        "xy", centre_nm, microscope.mirror.deflection.reach_nm, strict=True
+    ):
         require_within(f"centre_nm, {name}", value_nm, -reach_nm, reach_nm, "nm")
     parameters = {
         "min_localizations": min_localizations,
         "crowded_hz": _CROWDED_ABOVE * count_rate_hz,
     }
 
-    @bpp.run_decorator(md={"analysis": {"name": "tracking", "parameters": parameters}, **(md or {})})
+    @bpp.run_decorator(
+        md={"analysis": {"name": "tracking", "parameters": parameters}, **(md or {})}
+    )
     def search_and_track() -> MsgGenerator:
         yield from point_at(microscope, *centre_nm)
         yield from set_powers(microscope, powers_mw)

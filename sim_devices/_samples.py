@@ -7,11 +7,15 @@ import numpy as np
 
 from analysis._settings import unknown_name
 from sim_devices._fixed_samples import Origami6nm, Origami11nm
+from sim_devices._moving_samples import Ecoli, FreeDiffusion, Motor
 from sim_devices._sample import Sample, SampleRecipe
 
 SAMPLES: dict[str, type[SampleRecipe]] = {
     "origami-6nm": Origami6nm,
     "origami-11nm": Origami11nm,
+    "ecoli": Ecoli,
+    "free-diffusion": FreeDiffusion,
+    "motor": Motor,
 }
 
 

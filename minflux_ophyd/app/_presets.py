@@ -8,6 +8,7 @@ DEFAULT_SAMPLES = {
     "scanner_calibration": "bead",
     "precision_grid": "single-molecule",
     "tracking": "ecoli",
+    "iterative_imaging": "nuclear-pore",
 }
 
 PLAN_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {

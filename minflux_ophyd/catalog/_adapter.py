@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from tiled.adapters.core import Adapter
 from tiled.adapters.array import ArrayAdapter
+from tiled.adapters.core import Adapter
 from tiled.adapters.utils import init_adapter_from_catalog
 from tiled.structures.core import StructureFamily
 from tiled.structures.table import TableStructure
@@ -66,8 +66,8 @@ async def export_documents(
 ) -> AsyncIterator[str]:
     """Serve `run.documents()` from the journal, exactly as they were emitted."""
     uid = Path(metadata["start"]["uid"]).name
-    for storage in adapter.context.readable_storage:
-        if storage.uri.startswith("file:") and (folder := path_of(storage.uri) / uid).is_dir():
+    for uri in adapter.context.readable_storage:
+        if uri.startswith("file:") and (folder := path_of(uri) / uid).is_dir():
             for name, doc in read_documents(folder):
                 yield f"\x1e{json.dumps({'name': name, 'doc': doc})}\n"
             return

@@ -62,7 +62,11 @@ class _RunIndexer:
                 keys[name] = key
                 if key["dtype"] == "number" and not key["shape"]:
                     self._float_keys.add(name)
-        return {**doc, "data_keys": keys}
+        owned = {
+            device: [name for name in names if name in keys]
+            for device, names in doc.get("object_keys", {}).items()
+        }
+        return {**doc, "data_keys": keys, "object_keys": owned}
 
     def _register(self, resource: Document) -> None:
         descriptor = self._row_streams.pop(resource["data_key"])

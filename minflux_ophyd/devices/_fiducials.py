@@ -1,11 +1,10 @@
 """The system lock's two sensors: from camera frames to the sample's position (6.5.2)."""
 
 from collections.abc import Callable
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
 
 from analysis._settings import Positive
 from analysis._spot_fit import Spot, centre_of_mass, fit_gaussian

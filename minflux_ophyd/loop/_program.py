@@ -16,7 +16,6 @@ from analysis._settings import (
     Settings,
     unknown_name,
 )
-
 from minflux_ophyd.loop._table import CLOCK_HZ, LOCALIZATION_TICKS
 
 END = "end"

@@ -1,0 +1,76 @@
+"""Commands that use the instrument."""
+
+from typing import Annotated
+
+import typer
+
+from minflux_ophyd.app._commands import (
+    CATALOG,
+    Calibration,
+    Catalog,
+    Changes,
+    Instrument,
+    Json,
+    Sample,
+    Seed,
+    app,
+)
+from minflux_ophyd.app._terminal import command, parse_settings, working
+
+
+@app.command()
+def run(
+    plan: Annotated[str, typer.Argument(help="A plan's name, such as origami_imaging.")],
+    sample: Sample = None,
+    instrument: Instrument = None,
+    seed: Seed = None,
+    changes: Changes = None,
+    calibration: Calibration = "newest",
+    catalog: Catalog = CATALOG,
+    as_json: Json = False,
+) -> None:
+    """Run a plan and analyse it. --set takes its arguments, and the sample's as sample.KEY."""
+    with command(as_json) as answer:
+        settings = parse_settings(changes)
+        with working("starting"):
+            from minflux_ophyd.app._measure import measure
+
+        measure(
+            answer,
+            plan,
+            sample=sample,
+            settings=settings,
+            catalog=catalog,
+            instrument=instrument,
+            seed=seed,
+            calibration=None if calibration.lower() == "none" else calibration,
+        )
+
+
+@app.command()
+def shell(
+    sample: Sample = "origami-6nm",
+    instrument: Instrument = None,
+    seed: Seed = None,
+    changes: Changes = None,
+    catalog: Catalog = CATALOG,
+    as_json: Json = False,
+) -> None:
+    """Open IPython with RE, the devices, the plans and the catalog. --set takes sample.KEY."""
+    with command(as_json, quiet=True, log_errors=True) as answer:
+        with working("starting"):
+            from minflux_ophyd.app import _measure, _shell, open_session
+
+        others, sample_settings = _measure.split_sample_settings(parse_settings(changes))
+        if others:
+            raise ValueError(f"the shell's --set takes only sample.KEY, not {', '.join(others)}")
+        with open_session(
+            catalog,
+            instrument=instrument,
+            sample=str(sample),
+            sample_settings=sample_settings,
+            seed=seed,
+        ) as session:
+            uids = answer["uids"] = []
+            session.RE.subscribe(lambda _, start: uids.append(start["uid"]), "start")
+            _shell.start_shell(session)
