@@ -21,7 +21,7 @@ from analysis._table import position_columns
 from analysis._track import Track, as_track
 
 _FIT_COLUMNS = ["d_um2_s", "d_low_um2_s", "d_high_um2_s", "sigma_nm"]
-_TRACK_COLUMNS = {
+TRACK_COLUMNS = {
     "trace": np.int64,
     "t_s": float,
     "duration_s": float,
@@ -32,7 +32,7 @@ _TRACK_COLUMNS = {
     "flag": str,
     "olsf_flag": str,
 }
-_WINDOW_COLUMNS = {"trace": np.int64, "t_s": float, "localizations": np.int64} | dict.fromkeys(
+WINDOW_COLUMNS = {"trace": np.int64, "t_s": float, "localizations": np.int64} | dict.fromkeys(
     _FIT_COLUMNS, float
 )
 
@@ -79,18 +79,10 @@ def analyze_tracks(
     options = DiffusionSettings(**settings)
     tracks, windows = [], []
     for trace, track in split_tracks(localizations).items():
-        tracks.append({"trace": trace, **_track_row(track, options, closed_loop, exposure_s)})
-        if tracks[-1]["flag"] == TOO_SHORT:
-            continue
-        windows += [
-            {"trace": trace, "t_s": t_s, "localizations": fit.points, **vars(fit)}
-            for t_s, fit in window_fits(
-                track, options.window_s, options.stride_s, options.window_localizations,
-                "mle", closed_loop, exposure_s,
-            )
-            if fit.flag != TOO_SHORT
-        ]  # fmt: skip
-    return TrackTables(typed_table(tracks, _TRACK_COLUMNS), typed_table(windows, _WINDOW_COLUMNS))
+        row, own_windows = fit_rows(trace, track, options, closed_loop, exposure_s)
+        tracks.append(row)
+        windows += own_windows
+    return TrackTables(typed_table(tracks, TRACK_COLUMNS), typed_table(windows, WINDOW_COLUMNS))
 
 
 def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
@@ -109,6 +101,25 @@ def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
 def typed_table(rows: list[dict[str, Any]], columns: dict[str, Any]) -> pd.DataFrame:
     """A table that has the same columns and types even without rows."""
     return pd.DataFrame(rows, columns=list(columns)).astype(columns)
+
+
+def fit_rows(
+    trace: int,
+    track: Track,
+    options: DiffusionSettings,
+    closed_loop: bool | None,
+    exposure_s: float,
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """One track's row of the table of tracks, and its rows of the table of windows."""
+    row = {"trace": trace, **_track_row(track, options, closed_loop, exposure_s)}
+    if row["flag"] == TOO_SHORT:
+        return row, []
+    window = options.window_s, options.stride_s, options.window_localizations
+    return row, [
+        {"trace": trace, "t_s": t_s, "localizations": fit.points, **vars(fit)}
+        for t_s, fit in window_fits(track, *window, "mle", closed_loop, exposure_s)
+        if fit.flag != TOO_SHORT
+    ]
 
 
 def _track_row(

@@ -196,9 +196,8 @@ def tracking(
     )
     powers_mw = {doughnut: laser_mw, _ACTIVATION_BEAM: activation_mw}
     check_setup(microscope, program, powers_mw)
-    for name, value_nm, reach_nm in zip(
-        "xy", centre_nm, microscope.mirror.deflection.reach_nm, strict=True
-    ):
+    reach_nm = microscope.mirror.deflection.reach_nm
+    for name, value_nm in zip("xy", centre_nm, strict=True):
         require_within(f"centre_nm, {name}", value_nm, -reach_nm, reach_nm, "nm")
     parameters = {
         "min_localizations": min_localizations,
