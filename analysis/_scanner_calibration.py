@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from analysis._spot_fit import fit_gaussian
 from analysis._validate import Floats
 
+CALIBRATES = "scanners"
+# Each scanner's name in the results, and where it is in a microscope and in an instrument file.
+SCANNERS = {"mirror": "mirror", "eod_slow": "eod.slow", "eod_fast": "eod.fast"}
 _MIN_SNR = 10.0
 _FWHM_PER_SIGMA = 2.3548
 

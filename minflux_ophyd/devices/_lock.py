@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import anyio
 import numpy as np
 from numpy.typing import NDArray
-from ophyd_async.core import StandardReadable, soft_signal_r_and_setter, soft_signal_rw
+from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter, soft_signal_rw
 from ophyd_async.core import StandardReadableFormat as Format
 from pydantic import Field, StrictBool, model_validator
 
@@ -37,6 +37,8 @@ class LockConfig(Settings):
     proportional_gain: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     tolerance_nm: Positive = 3.0
     """After an interruption, plans go on when the residual is below this on every axis."""
+    give_up_after_s: Positive = 300.0
+    """A run that has been suspended for this long fails."""
     lateral_camera: LockCameraConfig = LockCameraConfig(frame_rate_hz=160, nm_per_pixel=80)
     axial_camera: LockCameraConfig = LockCameraConfig(frame_rate_hz=90, nm_per_pixel=80)
 
@@ -70,13 +72,18 @@ class SharedStage:
     async def position_nm(self, axis: int) -> float:
         return await self.driver.position_nm(axis)
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.driver, name)
+
 
 class SystemLock(StandardReadable):
-    """Set `engaged` to hold the sample where it is, in the background of any plan.
+    """Set it to True to hold the sample where it is, in the background of any plan.
 
     With the residual e, each update moves the stage by
     -(integral_gain e + proportional_gain (e - the previous e)). In this form the stage's own
     position is the integrator, so nothing winds up while the lock cannot act.
+
+    With a `refusal`, engaging fails with that reason.
     """
 
     def __init__(
@@ -88,9 +95,10 @@ class SystemLock(StandardReadable):
         travel: StageConfig,
         clock: Clock,
         config: LockConfig,
+        refusal: str = "",
         name: str = "",
     ) -> None:
-        self.config = config
+        self.config, self._refusal = config, refusal
         self._stage, self._limit_nm, self._clock = stage, np.array(travel.limit_nm), clock
         self._nanorod = Fiducial.nanorod(lateral, config.lateral_camera)
         self._reflection = Fiducial.reflection(axial, config.axial_camera)
@@ -112,6 +120,10 @@ class SystemLock(StandardReadable):
             self.settings, _ = soft_signal_r_and_setter(str, config.model_dump_json())
         super().__init__(name)
 
+    def set(self, value: bool) -> AsyncStatus:
+        """Engage or release the lock, as in ``bps.mv(lock, True)``."""
+        return self.engaged.set(require_switch(self.name, value))
+
     async def _switch(self, value: bool | None) -> None:
         on = require_switch(self.engaged.name, value)
         async with self._switching:
@@ -125,6 +137,8 @@ class SystemLock(StandardReadable):
                     self._enter(LockState.OFF)
 
     async def _engage(self) -> None:
+        if self._refusal:
+            raise RuntimeError(f"{self.name} cannot engage: {self._refusal}")
         await self._forget_reference()
         await self._clock.sleep(2 * self.config.period_s)
         try:
