@@ -187,7 +187,7 @@ def _write_raster(row: np.void, step: Step) -> None:
 
 def _write_rules(row: np.void, step: Step, wiring: Wiring) -> None:
     cycle_hz = 1 / step.cycle_s
-    for key in ("cycle_limit", "retries", "repeats", "starts_trace", "localizes"):
+    for key in ("cycle_limit", "retries", "repeats", "centre_apart", "starts_trace", "localizes"):
         row[key] = _word(key, getattr(step, key))
     for key in ("photon_limit", "min_photons"):
         row[key] = _word(key, getattr(step, key), most=fixed.MAX_COUNT)
@@ -198,6 +198,7 @@ def _write_rules(row: np.void, step: Step, wiring: Wiring) -> None:
         row["dark_below"] = _word("darkness.below_hz", dark.below_hz, scale)
         row["dark_filter"] = _low_pass("darkness.filter_s", dark.filter_s, step.cycle_s)
         row["dark_fail_cycles"] = _word("darkness.fail_after_s", dark.fail_after_s, cycle_hz)
+        row["dark_discards"] = dark.discards
         if dark.burst_limit:
             row["burst_limit"] = _word("darkness.burst_limit", dark.burst_limit)
             row["burst_gap_cycles"] = _word("darkness.burst_gap_s", dark.burst_gap_s, cycle_hz)

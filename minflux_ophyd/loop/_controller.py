@@ -134,6 +134,10 @@ def end_cycle(header: Any, steps: Any, state: Any) -> None:
         photons += state.summed[k]
         if state.counts[k] == MAX_COUNT or (step.estimator and state.summed[k] == MAX_COUNT):
             state.flags |= Flag.SATURATED
+    counted = photons
+    if step.centre_apart:
+        cycle_photons -= state.counts[0]
+        counted -= state.summed[0]
     state.attempt_cycles += 1
     _watch_darkness(step, state, cycle_photons)
 
@@ -145,10 +149,14 @@ def end_cycle(header: Any, steps: Any, state: Any) -> None:
     elif step.dark_fail_cycles and state.dark_cycles >= step.dark_fail_cycles:
         state.dark_cycles = 0
         following = _fail(step, state)
-    elif (step.photon_limit and photons >= step.photon_limit) or (
+    elif (step.photon_limit and counted >= step.photon_limit) or (
         step.cycle_limit and state.attempt_cycles >= step.cycle_limit
     ):
-        following = _end_attempt(header, step, state, photons)
+        if step.dark_discards and state.flags & Flag.DARK:
+            state.flags |= Flag.FAILURE
+            _clear_attempt(state)
+        else:
+            following = _end_attempt(header, step, state, photons, counted)
 
     state.cycle += 1
     state.ticks += step.cycle_ticks
@@ -179,10 +187,10 @@ def _watch_darkness(step: Any, state: Any, cycle_photons: int) -> None:
 
 
 @njit(inline="always")
-def _end_attempt(header: Any, step: Any, state: Any, photons: int) -> int:
+def _end_attempt(header: Any, step: Any, state: Any, photons: int, counted: int) -> int:
     """Judge the attempt, and return the step that follows."""
     passed = (
-        photons >= step.min_photons
+        counted >= step.min_photons
         and state.summed[0] << FACTOR_BITS <= step.max_centre_ratio * photons
     )
     if step.raster:

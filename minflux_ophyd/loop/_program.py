@@ -86,6 +86,8 @@ class Darkness(Settings):
     filter_s: NonNegative = 1e-3
     fail_after_s: Positive | None = None
     """The attempt fails when it has been dark for this long without a break."""
+    discards: bool = False
+    """An attempt that ends in the dark is thrown away and repeated, and uses up no retry."""
     burst_limit: Count | None = None
     """Leave through `on_limit` after this many bursts."""
     burst_gap_s: Positive = 5e-3
@@ -137,6 +139,8 @@ class Step(Settings):
     photon_limit: Count | None = None
     cycle_limit: Count | None = None
     min_photons: CountOrZero = 0
+    centre_apart: bool = False
+    """Leave exposure 0 out of `photon_limit`, `min_photons` and the rate of `darkness`."""
     max_centre_ratio: Fraction | None = None
     """The largest share of an attempt's photons that exposure 0 may have."""
     darkness: Darkness | None = None
@@ -173,6 +177,13 @@ class Step(Settings):
             )
         if self.raster and self.cycle_limit is None:
             raise ValueError(f"step {self.name!r}: a raster needs cycle_limit, the cycles a pixel")
+        if self.centre_apart and len(self.exposures) == 1:
+            raise ValueError(f"step {self.name!r}: centre_apart leaves no exposure to count")
+        if self.darkness and self.darkness.discards and not self.darkness.fail_after_s:
+            raise ValueError(
+                f"step {self.name!r} is never left in the dark: darkness.discards needs "
+                "darkness.fail_after_s"
+            )
         if self.photon_limit and self.min_photons > self.photon_limit:
             raise ValueError(
                 f"step {self.name!r}: min_photons = {self.min_photons} exceeds "
