@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from bluesky import RunEngine
 from bluesky.preprocessors import SupplementalData
-from bluesky.utils import DuringTask, MsgGenerator
+from bluesky.utils import MsgGenerator
 from databroker.queries import Key
 from ophyd_async.core import Device
 
@@ -21,6 +21,7 @@ from minflux_ophyd.app import _preprocessors
 from minflux_ophyd.app._calibrations import NEWEST, beams_for, calibrations_for
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
+from minflux_ophyd.app._waiting import Waiting
 from minflux_ophyd.app._wiring import build_microscope, simulated_parts
 from minflux_ophyd.catalog._store import Store
 from minflux_ophyd.devices._microscope import LightGuard
@@ -65,7 +66,8 @@ class Session(Runs):
         self.microscope = build_microscope(config, virtual, self._run_folder)
         self._guard = LightGuard(self.microscope)
 
-        self.RE = RunEngine({"scan_id": self._last_scan_id()}, during_task=DuringTask())
+        self._waiting = Waiting()
+        self.RE = RunEngine({"scan_id": self._last_scan_id()}, during_task=self._waiting)
         for callback in (self._follow_runs, analysis, store):
             self.RE.subscribe(callback)
         # The camera's image is no setting, and would swell every run.

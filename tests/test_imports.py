@@ -1,0 +1,28 @@
+import subprocess
+import sys
+
+import pytest
+
+
+def python(code, folder):
+    return subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("module", "unwanted"),
+    [
+        ("analysis", ["bluesky", "tiled", "matplotlib"]),
+        ("minflux_ophyd.app._cli", ["bluesky", "tiled", "matplotlib", "numpy", "pandas"]),
+    ],
+)
+def test_importing_loads_nothing_heavy(tmp_path, module, unwanted):
+    code = f"import sys, {module}; print([name for name in {unwanted} if name in sys.modules])"
+    assert python(code, tmp_path).stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("name", ["analysis", "plans"])
+def test_a_file_that_hides_a_package_is_named(tmp_path, name):
+    (tmp_path / f"{name}.py").touch()
+    error = python("import minflux_ophyd", tmp_path).stderr
+    assert f"{name}.py hides the package" in error
+    assert "rename it" in error

@@ -1,0 +1,74 @@
+"""Loop programs on the virtual microscope, without a RunEngine or a catalog."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis import Pattern
+from analysis._records import RECORD
+from minflux_ophyd.app._instrument_file import load_instrument
+from minflux_ophyd.loop import LoopProgram, Step, exposures_of
+from minflux_ophyd.loop._compile import Deflection, Wiring, compile_program
+from sim_devices import Sample, VirtualMicroscope
+
+DOUGHNUT, GAUSSIAN, VIOLET = "642-doughnut", "642-gaussian", "405-gaussian"
+_EXACT = {"scale_errors": (0.0, 0.0), "rotation_deg": 0.0, "skew_deg": 0.0, "settling_s": 1e-9}
+IDEAL = {
+    **dict.fromkeys(("zero", "size_error", "ellipticity", "drift_walk_nm"), 0.0),
+    **dict.fromkeys(("dark_count_hz", "dead_time_s"), 0.0),
+    **dict.fromkeys(("fast", "slow", "mirror"), _EXACT),
+    "coma": (0.0, 0.0),
+    "drift_nm_s": (0.0, 0.0, 0.0),
+}
+NOTHING = Sample(np.empty((0, 2)))
+
+
+def triangle_step(name="only", diameter_nm=100, **settings):
+    offsets_nm = Pattern.triangle(diameter_nm=diameter_nm).offsets_nm
+    return Step(name=name, exposures=exposures_of(DOUGHNUT, offsets_nm), **settings)
+
+
+def spot_step(name="only", beam=GAUSSIAN, offset_nm=(0, 0), **settings):
+    return Step(name=name, exposures=exposures_of(beam, [offset_nm]), **settings)
+
+
+def wiring_of(config):
+    def deflection(scanner):
+        return Deflection(np.array(scanner.nm_per_volt), scanner.limit_v)
+
+    return Wiring(
+        fast=deflection(config.eod.fast),
+        slow=deflection(config.eod.slow),
+        mirror=deflection(config.mirror),
+        focus=deflection(config.focus),
+        gate_lines={
+            laser.beam_name(shape): beam.line
+            for laser in config.lasers.values()
+            for shape, beam in laser.beams.items()
+        },
+        detector_inputs={name: apd.input for name, apd in config.apds.items()},
+    )
+
+
+@dataclass
+class Flown:
+    records: np.ndarray
+    truth: np.ndarray
+    virtual: VirtualMicroscope
+
+
+def fly(steps, sample, *, power_mw=0.05, violet_mw=0.0, errors=None, origin_nm=(0, 0, 0), **limits):
+    """Run `steps` to their end on an ideal twin, but for its `errors`."""
+    config = load_instrument({"simulation": IDEAL | (errors or {})})
+    virtual = VirtualMicroscope(config, config.simulation, sample, seed=0)
+    wiring = wiring_of(config)
+    for beam, mw in {DOUGHNUT: power_mw, GAUSSIAN: power_mw, VIOLET: violet_mw}.items():
+        virtual.beams["power_mw"][wiring.gate_lines[beam]] = mw
+    program = LoopProgram(steps=steps, **limits)
+    virtual.flips |= config.apds[program.detector].flips
+    truth = []
+    virtual.on_truth = truth.append
+    flight = virtual.start_program(compile_program(program, wiring, origin_nm), origin_nm)
+    while not flight.ended:
+        virtual.advance(virtual.now_s() + 0.5)
+    return Flown(np.concatenate(flight.unread, dtype=RECORD), np.concatenate(truth), virtual)
