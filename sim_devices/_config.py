@@ -47,5 +47,7 @@ class SimulationConfig(Settings):
     """The spread of the drift's random walk after one second, on each axis."""
     camera_offset_nm: tuple[float, float] = (12.0, -9.0)
     camera_read_noise: NonNegative = 1.5
+    lock_dropouts_s: tuple[tuple[NonNegative, NonNegative], ...] = ()
+    """Times (from, to) in which the system lock's cameras see no spot."""
     real_time: bool = False
     """Let the clock follow wall time instead of running as fast as it can."""

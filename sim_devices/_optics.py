@@ -46,9 +46,7 @@ def beam_table(config: MicroscopeConfig, errors: SimulationConfig, dye: Dye) -> 
             beam = table[nominal.line]
             fwhm_nm = nominal.fwhm_nm * (1 + errors.size_error)
             area_um2 = np.pi * (fwhm_nm / 1000) ** 2 / FOUR_LN2
-            beam["shape"] = {"gaussian": GAUSSIAN, "doughnut": DOUGHNUT, "widefield": WIDEFIELD}[
-                shape
-            ]
+            beam["shape"] = {"gaussian": GAUSSIAN, "widefield": WIDEFIELD}.get(shape, DOUGHNUT)
             beam["crest_per_mw"] = 1 / (area_um2 * (np.e if shape == "doughnut" else 1))
             beam["to_fwhm"] = squeeze / fwhm_nm
             beam["coma"], beam["zero"] = errors.coma, errors.zero

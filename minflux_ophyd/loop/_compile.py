@@ -71,7 +71,7 @@ def compile_program(
             raise ValueError(f"step {step.name!r}: {error}") from None
         for key in ("on_success", "on_failure", "on_limit"):
             row[key] = index[getattr(step, key)]
-    return fixed.Table(_header(program, wiring), steps)
+    return fixed.Table(_header(program, wiring), steps, tuple(step.name for step in program.steps))
 
 
 def _word(key: str, value: float | None, scale: float = 1, *, most: float = _MAX_WORD) -> int:

@@ -99,3 +99,4 @@ class Table:
 
     header: NDArray[np.void]  # one HEADER
     steps: NDArray[np.void]  # a STEP for each step
+    names: tuple[str, ...] = ()  # of the steps, for messages
