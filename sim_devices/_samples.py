@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from analysis._settings import unknown_name
+from sim_devices._calibration_samples import Bead, SingleMolecule
 from sim_devices._fixed_samples import Origami6nm, Origami11nm
 from sim_devices._moving_samples import Ecoli, FreeDiffusion, Motor
 from sim_devices._sample import Sample, SampleRecipe
@@ -13,6 +14,8 @@ from sim_devices._sample import Sample, SampleRecipe
 SAMPLES: dict[str, type[SampleRecipe]] = {
     "origami-6nm": Origami6nm,
     "origami-11nm": Origami11nm,
+    "bead": Bead,
+    "single-molecule": SingleMolecule,
     "ecoli": Ecoli,
     "free-diffusion": FreeDiffusion,
     "motor": Motor,

@@ -21,6 +21,7 @@ from minflux_ophyd.app import _preprocessors
 from minflux_ophyd.app._calibrations import NEWEST, beams_for, calibrations_for
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
+from minflux_ophyd.app._scanner_scales import ScannerScales
 from minflux_ophyd.app._waiting import Waiting
 from minflux_ophyd.app._wiring import build_microscope, simulated_parts
 from minflux_ophyd.catalog._store import Store
@@ -65,6 +66,7 @@ class Session(Runs):
         self.analyses = analysis.outcomes
         self.microscope = build_microscope(config, virtual, self._run_folder)
         self._guard = LightGuard(self.microscope)
+        self._scanner_scales = ScannerScales(self.microscope, config)
 
         self._waiting = Waiting()
         self.RE = RunEngine({"scan_id": self._last_scan_id()}, during_task=self._waiting)
@@ -136,7 +138,7 @@ class Session(Runs):
         self._calibrations = calibrations_for(
             self.catalog, self._config, simulated_parts(self._config), self.calibration
         )
-        return plan
+        return self._scanner_scales.before(plan, self._calibrations)
 
     def _follow_runs(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start":
