@@ -67,11 +67,14 @@ def analyze_origami(
     _require_trace(t_s, counts, model, cycle_s)
 
     bursts = find_events(t_s, counts, cycle_s)
-    events = _localize_events(t_s, counts, model, bursts, cycle_s, photons)
+    bright = _localize_events(t_s, counts, model, bursts, cycle_s, photons)
+    events = bright.dropna(subset=_XY, ignore_index=True)
+    events = events.assign(event=events.index)
     result = OrigamiResult(
         photons=int(photons),
         background_hz=bursts.background_per_cycle / cycle_s,
-        short_events=len(bursts.spans) - len(events),
+        short_events=len(bursts.spans) - len(bright),
+        outside_events=len(bright) - len(events),
         overlap_s=bursts.overlap_cycles * cycle_s,
         handovers=bursts.handovers,
     )
@@ -86,6 +89,7 @@ def analyze_origami(
     for rows in (events, localizations):
         rows[_XY] -= drift.at(rows.t_s.to_numpy())
     localizations = localizations.join(events[["domain", "stray"]], on="trace")
+    localizations["stray"] |= localizations.x_nm.isna()
     result = replace(
         result, events=table("events", events), localizations=table("localizations", localizations)
     )
@@ -139,12 +143,10 @@ def _localize_events(
     )
     keep = (total >= photons) & (sbr > 0)
     if not keep.any():
-        return events[keep]
+        return events[keep].assign(x_nm=np.nan, y_nm=np.nan)
     position_nm = localize(sums[keep], model, sbr=sbr[keep])
     bound_nm = crb(model, position_nm, photons=total[keep], sbr=sbr[keep]).sigma_nm
-    events = events[keep].assign(x_nm=position_nm[:, 0], y_nm=position_nm[:, 1], crb_nm=bound_nm)
-    events = events.dropna(subset=_XY, ignore_index=True)
-    return events.assign(event=events.index)
+    return events[keep].assign(x_nm=position_nm[:, 0], y_nm=position_nm[:, 1], crb_nm=bound_nm)
 
 
 def _split_events(
@@ -214,7 +216,7 @@ def _describe_domains(
     localizations: pd.DataFrame, model: ExposureModel, photons: int, drift_order: int
 ) -> pd.DataFrame:
     """Each domain's sample covariance (6.3.6) beside the bound at its centre and SBR."""
-    localizations = localizations[localizations.domain >= 0]
+    localizations = localizations[localizations.domain >= 0].dropna(subset=_XY)
     # The drift fit has absorbed some of the scatter, as each domain's mean has.
     freedom = len(localizations) - localizations.domain.nunique()
     inflation = freedom / (freedom - drift_order) if drift_order else 1.0

@@ -1,7 +1,8 @@
 """What the analysis of one origami returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -51,15 +52,18 @@ class OrigamiResult:
         What `precision_nm` would be if every stray counted towards its nearest domain.
     short_events, overlap_s, handovers
         Bursts with too few photons, time with several emitters on, and cuts between two emitters.
+    outside_events
+        Bursts that the model could not place, as outside the region where a beam was measured.
     reason
         Why there are no domains; otherwise empty.
     """
 
     photons: int
-    background_hz: float
-    short_events: int
-    overlap_s: float
-    handovers: int
+    background_hz: float = np.nan
+    short_events: int = 0
+    outside_events: int = 0
+    overlap_s: float = 0.0
+    handovers: int = 0
     events: pd.DataFrame = field(default_factory=lambda: table("events"))
     localizations: pd.DataFrame = field(default_factory=lambda: table("localizations"))
     domains: pd.DataFrame = field(default_factory=lambda: table("domains"))
@@ -99,10 +103,17 @@ class OrigamiResult:
             "drift_order": self.drift_order,
             "stray_events": int(self.events.stray.sum()),
             "short_events": self.short_events,
+            "outside_events": self.outside_events,
             "overlap_s": self.overlap_s,
             "handovers": self.handovers,
             "reason": self.reason,
         }
+
+    @classmethod
+    def restored(cls, summary: Mapping[Any, Any], tables: Mapping[str, pd.DataFrame]) -> Self:
+        """The result that had this `summary` and these `tables`."""
+        stored = {name: table(name, rows) for name, rows in tables.items()}
+        return cls(**{f.name: summary.get(f.name) for f in fields(cls)} | stored)
 
     def __repr__(self) -> str:
         if self.reason:

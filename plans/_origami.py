@@ -4,20 +4,18 @@ from typing import Annotated, Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
-import numpy as np
 from bluesky.utils import MsgGenerator
-from numpy.typing import NDArray
 from pydantic import Field
 
 from analysis._lms import lms_weights_nm
 from analysis._model import ExposureModel
 from analysis._patterns import Pattern
 from analysis._settings import Count, NonNegative, Positive
-from analysis._spots import find_spots
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import Activation, Darkness, Estimator, LoopProgram, Step, exposures_of
 from plans._arguments import checked_plan
+from plans._spots import spot_positions_nm
 from plans._stubs import (
     NoEmitterError,
     check_power,
@@ -31,7 +29,6 @@ from plans._stubs import (
 _ACTIVATION_BEAM = "405-gaussian"
 _CENTRING_DIAMETER_NM = 100.0
 _CENTRING_UPDATES = 40
-_SPOT_SIGMA_NM = 110.0
 
 
 @checked_plan
@@ -122,7 +119,7 @@ def origami_imaging(
         overview = yield from widefield_image(
             microscope, wavelength_nm=wavelength_nm, power_mw=widefield_mw, exposure_s=widefield_s
         )
-        places_nm = _spot_positions_nm(microscope, overview)
+        places_nm = spot_positions_nm(microscope, overview)
         if not len(places_nm):
             raise NoEmitterError("no emitter in the field: the widefield image shows no spot")
         yield from set_powers(microscope, powers_mw)
@@ -132,12 +129,3 @@ def origami_imaging(
             yield from fly_program(microscope, program, declare=index == 0)
 
     return (yield from image_each_spot())
-
-
-def _spot_positions_nm(microscope: Microscope, image: NDArray[np.uint16]) -> NDArray[np.float64]:
-    """The spots that the mirror can reach, brightest first."""
-    pixel_nm = microscope.camera.config.pixel_nm
-    found = find_spots(image, sigma_px=_SPOT_SIGMA_NM / pixel_nm)
-    middle_px = (np.array(image.shape[::-1]) - 1) / 2
-    places_nm = (found[["column_px", "row_px"]].to_numpy() - middle_px) * pixel_nm
-    return places_nm[(np.abs(places_nm) <= microscope.mirror.deflection.reach_nm).all(axis=1)]

@@ -1,11 +1,12 @@
 """The picture of one origami: image, domains and line profile, as in the paper's figure 4."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from analysis._origami_result import OrigamiResult
@@ -22,11 +23,30 @@ _ELLIPSES: dict[str, dict[str, Any]] = {
 
 def plot_origami(result: OrigamiResult, *, title: str = "") -> Figure:
     """The rendered image, the domains with their covariance and bound, and the line profile."""
-    figure = Figure(figsize=(12, 4.4), dpi=130, layout="constrained")
+    figure = _figure(rows=1)
+    _draw_origami(figure, result, title)
+    return figure
+
+
+def plot_origamis(results: Mapping[str, OrigamiResult]) -> Figure:
+    """A row like that of `plot_origami` for each title and result."""
+    figure = _figure(rows=len(results))
+    rows = figure.subfigures(len(results), squeeze=False)[:, 0]
+    for row, (title, result) in zip(rows, results.items(), strict=True):
+        _draw_origami(row, result, title)
+    return figure
+
+
+def _figure(rows: int) -> Figure:
+    return Figure(figsize=(12, 4.4 * rows), dpi=130, layout="constrained")
+
+
+def _draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str) -> None:
     if result.domains.empty:
         figure.suptitle(title, parse_math=False)
-        figure.text(0.5, 0.5, f"No domains: {result.reason}", ha="center", parse_math=False)
-        return figure
+        text = f"No domains: {result.reason}"
+        figure.text(0.5, 0.5, text, ha="center", wrap=True, parse_math=False)
+        return
 
     image, domains, profile = figure.subplots(1, 3)
     extent_nm = _field_nm(result)
@@ -44,7 +64,6 @@ def plot_origami(result: OrigamiResult, *, title: str = "") -> Figure:
         f"{result.precision_nm:.2f} nm with {result.photons} photons (bound {result.crb_nm:.2f} nm)"
     )
     figure.suptitle(f"{title}: {headline}" if title else headline, parse_math=False)
-    return figure
 
 
 def _field_nm(result: OrigamiResult) -> Extent:
@@ -89,6 +108,7 @@ def _draw_domains(axes: Axes, result: OrigamiResult, extent_nm: Extent) -> None:
     )
     axes.set(xlim=extent_nm[:2], ylim=extent_nm[2:], aspect="equal")
     axes.set(xlabel="x (nm)", ylabel="y (nm), upwards")
+    axes.ticklabel_format(useOffset=False, style="plain")
     strays = int(result.events.stray.sum())
     axes.set_title(
         f"Domains of {len(result.events):,} events"

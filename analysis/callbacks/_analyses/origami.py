@@ -1,40 +1,117 @@
-"""Runs of `plans.origami_imaging`: each trace is one spot."""
+"""Runs of `plans.origami_imaging`: each trace of the loop is one spot."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
 
 from analysis._origami import analyze_origami
-from analysis._records import counts_of
-from analysis._settings import Count, Settings
+from analysis._origami_result import OrigamiResult
+from analysis._records import Flag, centres_nm_of, counts_of
+from analysis._settings import Count, CountOrZero, Settings
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_STORED_AS = {"localizations": "primary"}
+_IN_THE_SAMPLE = ("localizations", "events", "domains", "profile")
+_SUMMED = (
+    *("domains", "events", "localizations"),
+    *("stray_events", "short_events", "outside_events", "flagged_cycles"),
+)
+_BY_DOMAIN = ("precision_nm", "precision_with_strays_nm", "crb_nm")
+_MOST_SPOTS_DRAWN = 6
+
 
 class Parameters(Settings):
-    photons: Count = 1000
+    photons: Annotated[Count, Field(ge=10)] = 1000
+    """The photons in each localization. Events with fewer are dropped."""
+    max_domains: Count = 12
+    min_events: Count = 3
+    """The fewest events that make a domain."""
+    max_drift_order: Annotated[CountOrZero, Field(le=10)] = 4
+    """0 turns the drift correction off."""
 
 
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
+    for name, table in OrigamiResult(parameters.photons).tables().items():
+        output.append(_STORED_AS.get(name, name), table.assign(spot=0))
+    rows: list[dict[str, Any]] = []
+    for spot, (centre_nm, result, flagged) in enumerate(_each_spot(run, parameters)):
+        tables = result.tables()
+        for name in _IN_THE_SAMPLE:
+            table = tables[name]
+            tables[name] = table.assign(
+                x_nm=table.x_nm + centre_nm[0], y_nm=table.y_nm + centre_nm[1]
+            )
+        earlier_events = sum(row["events"] for row in rows)
+        tables["events"]["event"] += earlier_events
+        tables["localizations"]["trace"] += earlier_events
+        for name, table in tables.items():
+            output.append(_STORED_AS.get(name, name), table.assign(spot=spot))
+        place = {"spot": spot, "x_nm": centre_nm[0], "y_nm": centre_nm[1]}
+        rows.append(place | result.summary() | {"flagged_cycles": flagged})
+    spots = pd.DataFrame(rows, columns=None if rows else _spot_columns())
+    output.append("spots", spots)
+    return {"spots": len(spots), "photons": parameters.photons} | _overall(spots)
+
+
+def _each_spot(run: RunView, parameters: Parameters) -> Iterator[tuple[Any, OrigamiResult, int]]:
+    """The pattern's centre, the result relative to it, and the number of cycles left out."""
     index, step = run.step("image")
     model = run.model(step)
-    results: dict[str, Any] = {}
     for records in run.traces(steps=[index]):
+        sound = records["flags"] & (Flag.CLAMPED | Flag.SATURATED) == 0
         result = analyze_origami(
-            records["t_s"],
-            counts_of(records, 4),
+            records["t_s"][sound],
+            counts_of(records, model.pattern.exposures)[sound],
             model,
             cycle_s=step["cycle_s"],
             **dict(parameters),
         )
-        output.append("primary", result.localizations)
-        output.append("domains", result.domains)
-        results = result.summary()
-    return results
+        yield centres_nm_of(records[:1])[0], result, int(np.sum(~sound))
+
+
+def _spot_columns() -> list[str]:
+    return ["spot", "x_nm", "y_nm", *OrigamiResult(1).summary(), "flagged_cycles"]
+
+
+def _overall(spots: pd.DataFrame) -> dict[str, Any]:
+    results: dict[str, Any] = {key: int(spots[key].sum()) for key in _SUMMED}
+    found = spots[spots.domains > 0]
+    for key in _BY_DOMAIN:
+        results[key] = np.average(found[key], weights=found.domains) if len(found) else np.nan
+    results |= {key: spots[key].dropna().astype(float).median() for key in ("sbr", "background_hz")}
+    results["drift_nm"] = found.drift_nm.astype(float).max()
+    reasons = dict.fromkeys(spots.reason) or ["the run ended before a spot was recorded"]
+    return results | {"reason": "" if len(found) else "; ".join(reasons)}
+
+
+def stored_results(derived: RunView) -> dict[int, OrigamiResult]:
+    """Each spot's result, with positions in the sample."""
+    names = OrigamiResult(1).tables()
+    tables = {name: derived.table(_STORED_AS.get(name, name)) for name in names}
+    return {
+        row["spot"]: OrigamiResult.restored(
+            row, {name: table[table.spot == row["spot"]] for name, table in tables.items()}
+        )
+        for row in derived.table("spots").to_dict("records")
+    }
 
 
 def figure(derived: RunView) -> "Figure":
-    from analysis.plots._localizations import plot_localizations
+    from analysis.plots._origami import plot_origami, plot_origamis
 
-    return plot_localizations(derived.table())
+    results = stored_results(derived)
+    found = {spot: result for spot, result in results.items() if len(result.domains)}
+    if not found:
+        overall = derived.start["results"]
+        return plot_origami(OrigamiResult(overall["photons"], reason=overall["reason"]))
+    if len(results) == 1:
+        return plot_origami(*found.values())
+    drawn = list(found.items())[:_MOST_SPOTS_DRAWN]
+    return plot_origamis({f"Spot {spot} ({len(results)} in all)": result for spot, result in drawn})
