@@ -12,6 +12,7 @@ from analysis._validate import Floats
 CALIBRATES = "scanners"
 # Each scanner's name in the results, and where it is in a microscope and in an instrument file.
 SCANNERS = {"mirror": "mirror", "eod_slow": "eod.slow", "eod_fast": "eod.fast"}
+RASTER_SIDE = 5
 _MIN_SNR = 10.0
 _FWHM_PER_SIGMA = 2.3548
 

@@ -1,0 +1,73 @@
+"""Runs of `plans.scanner_calibration`: rasters over a bead that the stage has moved."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from analysis._scanner_calibration import (
+    CALIBRATES,
+    RASTER_SIDE,
+    SCANNERS,
+    bead_position_nm,
+    fit_scanner,
+)
+from analysis._settings import Positive, Settings
+from analysis.callbacks._output import Output
+from analysis.callbacks._run import RunView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PURPOSE = "calibration"
+
+
+class Parameters(Settings):
+    max_residual_nm: Positive = 10.0
+    """A worse fit is refused, because later runs would use it unasked."""
+
+
+def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
+    run.wait_for_end()
+    if (run.stop or {}).get("exit_status") != "success" or not run.has("eod_fast"):
+        raise ValueError("the scan was cut short, so it calibrates nothing")
+    results: dict[str, Any] = {"calibrates": CALIBRATES}
+    for name in SCANNERS:
+        try:
+            results[name] = _calibrate(run, name, parameters, output)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return results
+
+
+def _calibrate(run: RunView, name: str, parameters: Parameters, output: Output) -> dict[str, Any]:
+    stream, signals = "primary" if name == "mirror" else name, run.start["signals"]
+    device, points = signals[name], run.table(stream)
+    fwhm_nm = run.start["beams"][run.start["beam"]]["model"]["fwhm_nm"]
+    rows = []
+    for _, raster in points.groupby(points.index // RASTER_SIDE**2):
+        if len(raster) < RASTER_SIDE**2:
+            raise ValueError("the scan was cut short, so it calibrates nothing")
+        position_nm = raster[[f"{device}-x", f"{device}-y"]].to_numpy()
+        found_nm = bead_position_nm(
+            position_nm, raster[signals["counts"]].to_numpy(), fwhm_nm=fwhm_nm
+        )
+        rows.append([raster.t_s.mean(), *raster[signals["stage"]].mean(), *found_nm])
+    t_s, stage_nm, scanner_nm = np.split(np.array(rows), [1, 3], axis=1)
+    volts = np.linalg.solve(run.configuration(stream)[f"{device}-nm_per_volt"], scanner_nm.T).T
+    fit = fit_scanner(t_s[:, 0], stage_nm, volts)
+    if fit.residual_nm > parameters.max_residual_nm:
+        raise ValueError(
+            f"the bead scatters by {fit.residual_nm:.1f} nm about the fit, more than "
+            f"max_residual_nm = {parameters.max_residual_nm:g}; is it dim, loose or not alone?"
+        )
+    columns = ["t_s", "stage_x_nm", "stage_y_nm", "scanner_x_nm", "scanner_y_nm"]
+    table = pd.DataFrame(rows, columns=columns).assign(x_v=volts[:, 0], y_v=volts[:, 1])
+    output.append("primary", table.assign(scanner=name))
+    return fit.summary()
+
+
+def figure(derived: RunView) -> "Figure":
+    from analysis.plots._scanners import plot_scanners
+
+    return plot_scanners(derived.table(), derived.start["results"])
