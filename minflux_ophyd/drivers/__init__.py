@@ -1,7 +1,11 @@
 """What a device needs of the hardware beneath it. Real drivers and twins implement these."""
 
+from minflux_ophyd.drivers._base import DeviceError, Driver, Report
+from minflux_ophyd.drivers._lock_camera import LockCameraDriver
 from minflux_ophyd.drivers._protocols import (
     AnalogDriver,
+    AttenuatorDriver,
+    BoardDriver,
     CameraDriver,
     Clock,
     CounterDriver,
@@ -15,13 +19,19 @@ from minflux_ophyd.drivers._protocols import (
 
 __all__ = [
     "AnalogDriver",
+    "AttenuatorDriver",
+    "BoardDriver",
     "CameraDriver",
     "Clock",
     "CounterDriver",
+    "DeviceError",
+    "Driver",
     "FlipDriver",
     "LaserDriver",
+    "LockCameraDriver",
     "LoopBlock",
     "LoopDriver",
     "ModulatorDriver",
+    "Report",
     "StageDriver",
 ]

@@ -1,6 +1,6 @@
 """The driver protocols. Devices check limits; drivers only talk to the hardware."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -49,6 +49,15 @@ class LaserDriver(Protocol):
     async def set_emission(self, on: bool) -> None: ...
 
     async def emission(self) -> bool: ...
+
+
+class AttenuatorDriver(Protocol):
+    """What dims a laser whose head runs at a fixed power, such as one channel of an AOTF."""
+
+    async def set_transmission(self, share: float) -> None:
+        """Pass this share, from 0 to 1, of the most that it can pass."""
+
+    async def transmission(self) -> float: ...
 
 
 class ModulatorDriver(Protocol):
@@ -110,3 +119,14 @@ class LoopDriver(Protocol):
 
     async def stop(self) -> None:
         """End the program after this cycle. Its records can still be read."""
+
+
+class BoardDriver(LoopDriver, Protocol):
+    """An FPGA that also lends its outputs and inputs to the host between programs."""
+
+    def analog(self, first_output: int, axes: int, limit_v: float) -> AnalogDriver: ...
+
+    def modulator(self, lines: Mapping[str, int]) -> ModulatorDriver:
+        """The gates of one laser. `lines` gives the digital output of each shape."""
+
+    def counter(self, counter_input: int) -> CounterDriver: ...

@@ -1,0 +1,63 @@
+"""What all real drivers share: their life cycle, their errors and their report."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import ModuleType
+
+
+class DeviceError(RuntimeError):
+    """A part has failed. The message names the part and the cause."""
+
+    def __init__(self, device: str, cause: str) -> None:
+        super().__init__(device, cause)
+        self.device, self.cause = device, cause
+
+    def __str__(self) -> str:
+        return f"{self.device}: {self.cause}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a part says about itself, for `minflux check`."""
+
+    identity: str
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The lowest and highest value of each quantity, such as ``{"power_mw": (0, 50)}``."""
+    notes: Sequence[str] = ()
+    """What is no fault, but worth knowing."""
+
+
+class Driver:
+    """The life cycle of a real driver, which is made as ``Driver(name, **settings)``.
+
+    Making one checks its settings and touches no hardware.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    async def connect(self) -> None:
+        """Open the connection and ask questions. Neither move anything nor start emission."""
+
+    async def prepare(self) -> None:
+        """Put the part in the mode that plans need, with its light off."""
+
+    async def report(self) -> Report:
+        return Report(identity=type(self).__name__)
+
+    async def faults(self) -> list[str]:
+        """What is wrong now, each with its remedy. This is polled while a plan runs."""
+        return []
+
+    async def disconnect(self) -> None:
+        """Release the hardware. This is also called after `connect` has failed."""
+
+
+def import_extra(module: str, *, extra: str, device: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        advice = f'install it with: pip install "minflux-ophyd[{extra}]"'
+        raise DeviceError(device, f"{module} is missing ({error}); {advice}") from None
