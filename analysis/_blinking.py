@@ -30,7 +30,9 @@ class Blinking:
         return self.on_hz / self.off_hz - 1 if self.off_hz != 0 else np.inf
 
 
-def fit_blinking(counts: ArrayLike, *, cycle_s: float) -> Blinking:
+def fit_blinking(
+    counts: ArrayLike, *, cycle_s: float, background_hz: float | None = None
+) -> Blinking:
     """Find the on and off states with a two-state Poisson HMM, in two stages (S74 to S76).
 
     A first Viterbi path, from the paper's guesses, gives the rates and times for a second one.
@@ -43,8 +45,13 @@ def fit_blinking(counts: ArrayLike, *, cycle_s: float) -> Blinking:
         Total photons in each of consecutive cycles.
     cycle_s : float
         Duration of a cycle.
+    background_hz : float, optional
+        The count rate without an emitter, if it was measured. It keeps the dim moments of an
+        emitter that does not blink from passing for an off state.
     """
     require_positive(cycle_s=cycle_s)
+    if background_hz is not None and not 0 <= background_hz < np.inf:
+        raise ValueError(f"background_hz must be finite and 0 or more, not {background_hz!r}")
     totals = whole_counts(counts)
     if totals.ndim != 1:
         raise ValueError(f"counts must have shape (n,), not {totals.shape}; sum the exposures")
@@ -53,23 +60,27 @@ def fit_blinking(counts: ArrayLike, *, cycle_s: float) -> Blinking:
 
     on_s, off_s, ratio = _FIRST_GUESS
     on_rate = totals.mean() * (on_s + off_s) / (on_s + off_s / ratio)
-    rates = np.array([on_rate / ratio, on_rate])
+    known = None if background_hz is None else background_hz * cycle_s
+    rates = np.array([on_rate / ratio if known is None else known, on_rate])
     switch = np.minimum(cycle_s / np.array([off_s, on_s]), 0.5)
-    on = _path(totals, rates, switch)
+    on = on_path(totals, rates, switch)
     if on.any() and not on.all():
-        rates = np.array([totals[~on].mean(), totals[on].mean()])
+        rates = np.array([totals[~on].mean() if known is None else known, totals[on].mean()])
         spells = 1 + np.count_nonzero(np.diff(on)) / 2
         switch = np.minimum(spells / np.array([np.count_nonzero(~on), np.count_nonzero(on)]), 0.5)
-        on = _path(totals, rates, switch)
+        on = on_path(totals, rates, switch)
 
     off_hz, on_hz = (totals[s].mean() / cycle_s if s.any() else np.nan for s in (~on, on))
     if np.count_nonzero(np.diff(on)) < 2:
         return Blinking(on, np.nan, np.nan, on_hz, off_hz)
     off_s, on_s = _spells(totals, on, switch) * cycle_s
+    if not max(on_s, off_s) < len(totals) * cycle_s:  # less than one blink is expected in all
+        on_s = off_s = np.nan
     return Blinking(on, on_s, off_s, on_hz, off_hz)
 
 
-def _path(totals: np.ndarray, rates: np.ndarray, switch: np.ndarray) -> np.ndarray:
+def on_path(totals: np.ndarray, rates: np.ndarray, switch: np.ndarray) -> np.ndarray:
+    """Whether the emitter is on, for the (off, on) counts and chances to switch in a cycle."""
     transitions = [[1 - switch[0], switch[0]], [switch[1], 1 - switch[1]]]
     return viterbi(totals, np.maximum(rates, _LEAST_RATE), transitions) == 1
 

@@ -18,7 +18,7 @@ from analysis._hmm import whole_counts
 from analysis._model import ExposureModel
 from analysis._validate import require_positive
 
-_FEWEST_CYCLES = 10
+FEWEST_CYCLES = 10
 _REACH = 2.5  # of the intensity table, in pattern diameters from the centre
 _TABLE_POINTS = {1: 1001, 2: 161, 3: 61}
 
@@ -58,9 +58,9 @@ def smooth_track(
     photons = whole_counts(counts).astype(float)
     centres_nm = np.ascontiguousarray(centre_nm, dtype=float)
     exposures, axes = model.pattern.offsets_nm.shape
-    if photons.ndim != 2 or photons.shape[1] != exposures or len(photons) < _FEWEST_CYCLES:
+    if photons.ndim != 2 or photons.shape[1] != exposures or len(photons) < FEWEST_CYCLES:
         raise ValueError(
-            f"counts must have the shape (n, {exposures}), with n of {_FEWEST_CYCLES} or more, "
+            f"counts must have the shape (n, {exposures}), with n of {FEWEST_CYCLES} or more, "
             f"not {photons.shape}"
         )
     if centres_nm.shape != (len(photons), axes) or not np.isfinite(centres_nm).all():

@@ -1,16 +1,16 @@
-"""The tables of a tracking run, made from its records a few traces at a time."""
+"""The tables of a tracking run, made a few tracks at a time."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from analysis._model import ExposureModel
-from analysis._records import AXES, centres_nm_of, counts_of
+from analysis._records import AXES
+from analysis._smoother import FEWEST_CYCLES, smooth_track
 from analysis._track import as_track
-from analysis._track_reconstruction import ReconstructionSettings, reconstruct_trace
+from analysis._track_reconstruction import Piece, ReconstructionSettings
 from analysis._tracks import (
     TRACK_COLUMNS,
     WINDOW_COLUMNS,
@@ -22,90 +22,93 @@ from analysis._tracks import (
 )
 
 _BATCH_CYCLES = 50_000
-_PHOTON_COLUMNS = {"loop_trace": np.int64} | dict.fromkeys(
-    [
-        "photons",
-        "photons_per_localization",
-        "centre_ratio",
-        "on_s",
-        "off_s",
-        "sbr",
-        "background_hz",
-    ],
-    float,
-)
+_PHOTON_COLUMNS = {
+    "loop_trace": np.int64,
+    **dict.fromkeys(["photons", "photons_per_localization", "centre_ratio"], float),
+    **dict.fromkeys(["on_s", "off_s", "sbr", "background_hz"], float),
+}
+_SMOOTHER_COLUMNS = dict.fromkeys(["d_smoother_um2_s", "brightness_hz"], float)
 
-Records = NDArray[np.void]
 Columns = dict[str, np.ndarray]
 
 
 class TrackingSettings(ReconstructionSettings, DiffusionSettings):
     smooth: bool = False
-    """Add the table ``smoothed``."""
+    """Add the table ``smoothed``: the best path, from the raw counts."""
 
 
-def analyze_traces(
-    traces: Iterable[Records], model: ExposureModel, cycle_s: float, settings: TrackingSettings
+def track_tables(
+    pieces: Iterable[Piece], model: ExposureModel, cycle_s: float, settings: TrackingSettings
 ) -> Iterator[dict[str, pd.DataFrame]]:
-    """Batches of the tables ``primary``, ``tracks`` and ``windows``. There is at least one."""
-    exposures, axes = model.pattern.offsets_nm.shape
-    points: list[Columns] = []
-    tracks: list[dict[str, Any]] = []
-    windows: list[dict[str, Any]] = []
-    number = cycles = 0
+    """Batches of rows for each of a run's tables. There is at least one batch."""
+    batch = _Batch(model, cycle_s, settings)
+    for number, piece in enumerate(pieces):
+        batch.add(number, piece)
+        if batch.cycles >= _BATCH_CYCLES:
+            yield batch.tables()
+            batch = _Batch(model, cycle_s, settings)
+    yield batch.tables()
 
-    def batch() -> dict[str, pd.DataFrame]:
-        types = {
-            "trace": np.int64,
-            "t_s": float,
-            **dict.fromkeys(AXES[:axes], float),
-            "photons": np.int64,
+
+class _Batch:
+    """Rows wait here, because making a DataFrame costs more than fitting a track."""
+
+    def __init__(self, model: ExposureModel, cycle_s: float, settings: TrackingSettings) -> None:
+        self.model, self.cycle_s, self.settings = model, cycle_s, settings
+        self.axes = AXES[: model.pattern.dimensions]
+        self.cycles = 0
+        self.points: list[Columns] = []
+        self.smoothed: list[Columns] = []
+        self.tracks: list[dict[str, Any]] = []
+        self.windows: list[dict[str, Any]] = []
+
+    def add(self, number: int, piece: Piece) -> None:
+        track = as_track(piece.t_s, piece.position_nm)
+        row, windows = fit_rows(number, track, self.settings, True, self.cycle_s)
+        totals = piece.counts.sum(axis=1)
+        duration_s = len(totals) * self.cycle_s
+        photons = totals[track.rows]
+        row |= {
+            "loop_trace": piece.loop_trace,
+            "t_s": piece.t_s[0],
+            "duration_s": duration_s,
+            "flag": piece.flag or row["flag"],
+            "photons": totals.sum() - piece.background_hz * duration_s,
+            "photons_per_localization": photons.mean() if len(photons) else np.nan,
+            "centre_ratio": piece.centre_ratio,
+            "on_s": piece.blinking.on_s,
+            "off_s": piece.blinking.off_s,
+            "sbr": piece.sbr,
+            "background_hz": piece.background_hz,
         }
+        self.cycles += len(totals)
+        self.tracks.append(row)
+        self.windows += windows
+        if np.isnan(row["d_um2_s"]):
+            return
+        self.points.append(self._path(number, track.t_s, track.position_nm) | {"photons": photons})
+        if self.settings.smooth and len(totals) >= FEWEST_CYCLES:
+            best = smooth_track(piece.counts, piece.centre_nm, self.model, cycle_s=self.cycle_s)
+            sigmas = {f"sigma_{axis}": best.sigma_nm[:, k] for k, axis in enumerate(self.axes)}
+            self.smoothed.append(self._path(number, piece.t_s, best.position_nm) | sigmas)
+            row |= {"d_smoother_um2_s": best.d_um2_s, "brightness_hz": best.brightness_hz}
+
+    def _path(self, number: int, t_s: np.ndarray, position_nm: np.ndarray) -> Columns:
+        coordinates = dict(zip(self.axes, position_nm.T, strict=True))
+        return {"trace": np.full(len(t_s), number), "t_s": t_s, **coordinates}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        path = {"trace": np.int64, **dict.fromkeys(["t_s", *self.axes], float)}
+        extra = _PHOTON_COLUMNS | (_SMOOTHER_COLUMNS if self.settings.smooth else {})
         tables = {
-            "primary": _joined(points, types),
-            "tracks": typed_table(tracks, TRACK_COLUMNS | _PHOTON_COLUMNS),
-            "windows": typed_table(windows, WINDOW_COLUMNS),
+            "primary": _joined(self.points, path | {"photons": np.int64}),
+            "tracks": typed_table(self.tracks, TRACK_COLUMNS | extra),
+            "windows": typed_table(self.windows, WINDOW_COLUMNS),
         }
-        for rows in (points, tracks, windows):
-            rows.clear()
+        if self.settings.smooth:
+            sigmas = {f"sigma_{axis}": float for axis in self.axes}
+            tables["smoothed"] = _joined(self.smoothed, path | sigmas)
         return tables
-
-    for records in traces:
-        counts, centre_nm = counts_of(records, exposures), centres_nm_of(records, axes)
-        for piece in reconstruct_trace(
-            counts, centre_nm, model, cycle_s=cycle_s, settings=settings
-        ):
-            t_s = records["t_s"][piece.cycles] + cycle_s / 2
-            totals = counts[piece.cycles].sum(axis=1)
-            track = as_track(t_s, piece.position_nm)
-            row, own_windows = fit_rows(number, track, settings, True, cycle_s)
-            photons = totals[track.rows]
-            row |= {
-                "loop_trace": records["trace"][0],
-                "t_s": t_s[0],
-                "duration_s": len(t_s) * cycle_s,
-                "flag": piece.flag or row["flag"],
-                "photons": totals.sum() - piece.background_hz * cycle_s * len(t_s),
-                "photons_per_localization": photons.mean() if len(photons) else np.nan,
-                "centre_ratio": piece.centre_ratio,
-                "on_s": piece.blinking.on_s,
-                "off_s": piece.blinking.off_s,
-                "sbr": piece.sbr,
-                "background_hz": piece.background_hz,
-            }
-            tracks.append(row)
-            windows += own_windows
-            if np.isfinite(row["d_um2_s"]):
-                points.append(
-                    {"trace": np.full(len(photons), number), "t_s": track.t_s, "photons": photons}
-                    | dict(zip(AXES, track.position_nm.T))
-                )
-            number += 1
-        cycles += len(records)
-        if cycles >= _BATCH_CYCLES:
-            yield batch()
-            cycles = 0
-    yield batch()
 
 
 def _joined(parts: list[Columns], types: dict[str, Any]) -> pd.DataFrame:
@@ -118,11 +121,16 @@ def _joined(parts: list[Columns], types: dict[str, Any]) -> pd.DataFrame:
 
 
 def summarize_run(tracks: pd.DataFrame) -> dict[str, float]:
+    """`summarize_tracks`, and the photons and blinking of the fitted tracks."""
     fitted = tracks[tracks.d_um2_s.notna()]
-    return summarize_tracks(tracks) | {
+    blinks = fitted.duration_s / (fitted.on_s + fitted.off_s)
+    return {
+        **summarize_tracks(tracks),
         "photons_per_track": fitted.photons.mean(),
+        **{name: weighted_mean(fitted[name], blinks) for name in ("on_s", "off_s")},
         **{
             name: weighted_mean(fitted[name], fitted.localizations)
-            for name in ("photons_per_localization", "on_s", "off_s", "sbr", "background_hz")
+            for name in ("photons_per_localization", "sbr", "background_hz", *_SMOOTHER_COLUMNS)
+            if name in fitted
         },
     }

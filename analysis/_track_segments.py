@@ -1,14 +1,13 @@
 """Find the stretches of a trace in which the loop followed exactly one emitter (6.4.3)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from analysis._blinking import fit_blinking
+from analysis._blinking import fit_blinking, on_path
 from analysis._model import ExposureModel
 from analysis._settings import Fraction, Positive, Settings
 
-_FEWEST_BACKGROUND_CYCLES = 50
+_SIGNIFICANCE = 6  # standard deviations above the background
+_SPELL_S = 10e-3  # longer than a blink, so that a few stray photons do not count as light
 _SHORTEST_PIECE_S = 2e-3  # anything shorter is a fluctuation of the background
 
 
@@ -21,56 +20,62 @@ class SegmentSettings(Settings):
     max_dark_s: Positive = 0.03
     """Split at a longer dark time: what comes back may be another molecule."""
     crowded_hz: Positive = 150e3
-    """Cut where the rate is above this while the centre ratio is too high."""
+    """Cut where the rate is above this while the centre ratio is above `crowded_ratio`."""
+    crowded_ratio: Fraction = 0.17
     crowded_s: Positive = 5e-3
     """The window over which that rate and ratio are taken."""
 
 
-@dataclass(frozen=True)
-class Segments:
-    """The pieces of one trace, as slices of its cycles."""
-
-    pieces: list[slice]
-    crowded: np.ndarray  # the cycles that were cut out
-    background_hz: float  # from the long dark stretches; NaN if there are none
-
-
-def centre_ratio_limit(model: ExposureModel, settings: SegmentSettings) -> float:
-    """The highest share of exposure 0, or NaN if that is not a minimum at the pattern's centre."""
+def scaled_ratio(model: ExposureModel, ratio: float) -> float:
+    """A centre ratio for this pattern, or NaN if exposure 0 is not a minimum at its centre."""
     share = model.background_shares[0]
     centre_nm = np.zeros(model.pattern.dimensions)
     if model.pattern.offsets_nm[0].any() or model.probabilities(centre_nm)[0] >= share:
         return np.nan
-    return float(settings.max_centre_ratio * share / 0.25)
+    return float(ratio * share / 0.25)
 
 
 def segment_trace(
-    counts: np.ndarray, model: ExposureModel, *, cycle_s: float, settings: SegmentSettings
-) -> Segments:
+    counts: np.ndarray,
+    model: ExposureModel,
+    *,
+    cycle_s: float,
+    background_hz: float | None,
+    settings: SegmentSettings,
+) -> list[slice]:
     """Split (n, K) counts of consecutive cycles into pieces that start and end with light."""
     totals = counts.sum(axis=1)
     window = max(round(settings.crowded_s / cycle_s), 1)
     nearby, nearby_centre = _running_mean(totals, window), _running_mean(counts[:, 0], window)
     crowded = nearby > settings.crowded_hz * cycle_s
-    crowded &= nearby_centre >= centre_ratio_limit(model, settings) * nearby
+    crowded &= nearby_centre >= scaled_ratio(model, settings.crowded_ratio) * nearby
     crowded = _running_mean(crowded, window) > 0  # the whole window, not only its middle
 
-    on = np.zeros(len(totals), bool)
-    on[~crowded] = fit_blinking(totals[~crowded], cycle_s=cycle_s).on
-    # A lone bright cycle must not keep a long dark stretch from being one.
     shortest = max(round(_SHORTEST_PIECE_S / cycle_s), 1)
+    on = np.zeros(len(totals), bool)
+    on[~crowded] = _above_background(totals[~crowded], cycle_s, background_hz, shortest)
+    # A lone bright cycle must not keep a long dark stretch from being one.
     lit = np.flatnonzero(on & (_running_mean(on, 4 * shortest) >= 1 / 8))
 
     breaks = np.diff(lit) * cycle_s > settings.max_dark_s
     breaks |= np.diff(np.cumsum(crowded)[lit]) > 0
     groups = np.split(lit, np.flatnonzero(breaks) + 1)
-    pieces = [slice(int(g[0]), int(g[-1]) + 1) for g in groups if len(g) >= shortest]
+    return [slice(int(g[0]), int(g[-1]) + 1) for g in groups if len(g) >= shortest]
 
-    dark = ~crowded
-    for piece in pieces:
-        dark[piece] = False
-    enough = pieces and np.count_nonzero(dark) >= _FEWEST_BACKGROUND_CYCLES
-    return Segments(pieces, crowded, totals[dark].mean() / cycle_s if enough else np.nan)
+
+def _above_background(
+    totals: np.ndarray, cycle_s: float, background_hz: float | None, window: int
+) -> np.ndarray:
+    if background_hz is None:
+        return fit_blinking(totals, cycle_s=cycle_s).on
+    # A trace can be nearly all background, so its mean count says little about the emitter.
+    background = background_hz * cycle_s
+    noise = np.sqrt(background / window) + 1 / window
+    bright = _running_mean(totals, window) > background + _SIGNIFICANCE * noise
+    if not bright.any():
+        return bright
+    rates = np.array([background, totals[bright].mean()])
+    return on_path(totals, rates, np.full(2, min(cycle_s / _SPELL_S, 0.5)))
 
 
 def _running_mean(values: np.ndarray, window: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analysis._settings import CountOrZero, NonNegative, Positive
+from analysis._settings import Count, CountOrZero, NonNegative, Positive
 from sim_devices._sample import Dye, Motion, Sample, SampleRecipe
 
 _POOL_RADIUS_NM = 1000.0  # well beyond the focus of the activation beam
@@ -16,6 +16,7 @@ class MovingSample(SampleRecipe):
     """
 
     molecules: CountOrZero = 2000
+    wavelength_nm: Count = 560
     brightness_hz: Positive = 3.9e6
     bleach_photons: Positive = 6500
     on_s: Positive = 2.2e-3
@@ -28,7 +29,7 @@ class MovingSample(SampleRecipe):
 
     def _sample(self, sites_nm: np.ndarray, motion: Motion) -> Sample:
         dye = Dye(
-            wavelength_nm=560,
+            wavelength_nm=self.wavelength_nm,
             brightness_hz=self.brightness_hz,
             brightness_spread=0.1,
             active_share=0,
@@ -54,12 +55,15 @@ class FreeDiffusion(MovingSample):
     """With this, each molecule switches between two diffusion states."""
     state_s: tuple[Positive, Positive] = (0.05, 0.05)
     """The mean time in each of the two."""
+    along_z: bool = False
+    """Diffuse out of the focal plane too, which takes a 3D sequence to follow."""
 
     def _motion(self, cell_nm: tuple[float, float] | None = None) -> Motion:
         return Motion(
             d_um2_s=self.d_um2_s,
             second_d_um2_s=self.second_d_um2_s,
             state_s=self.state_s,
+            along_z=self.along_z,
             cell_nm=cell_nm,
         )
 
@@ -80,6 +84,17 @@ class Ecoli(FreeDiffusion):
         beyond_nm = np.maximum(np.abs(box_nm[:, 0]) - (self.length_nm - self.diameter_nm) / 2, 0)
         inside = np.hypot(beyond_nm, box_nm[:, 1]) < self.diameter_nm / 2
         return self._sample(box_nm[inside][: self.molecules], motion)
+
+
+class Tethered(Ecoli):
+    """A steady, durable dye that diffuses within a small disc, for a pattern that stands still."""
+
+    molecules: CountOrZero = 100
+    length_nm: Positive = 60.0
+    diameter_nm: Positive = 60.0
+    d_um2_s: NonNegative = 0.01
+    bleach_photons: Positive = 40_000
+    off_s: NonNegative = 0.0
 
 
 class Motor(MovingSample):

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from analysis._track_run import TrackingSettings, analyze_traces, summarize_run
+from analysis._track_reconstruction import reconstruct
+from analysis._track_run import TrackingSettings, summarize_run, track_tables
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
@@ -16,10 +17,10 @@ Parameters = TrackingSettings
 
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
     index, step = run.step("track")
+    model, cycle_s = run.model(step), step["cycle_s"]
+    pieces = reconstruct(run.traces(steps=[index]), model, cycle_s, parameters)
     tracks = []
-    for tables in analyze_traces(
-        run.traces(steps=[index]), run.model(step), step["cycle_s"], parameters
-    ):
+    for tables in track_tables(pieces, model, cycle_s, parameters):
         for name, table in tables.items():
             output.append(name, table)
         tracks.append(tables["tracks"])
