@@ -13,13 +13,14 @@ from pydantic import Field, model_validator
 
 from analysis._settings import Settings
 from minflux_ophyd.devices._config import MicroscopeConfig
+from minflux_ophyd.devices._lock import LockConfig
 from sim_devices._config import SimulationConfig
 
 InstrumentSource = str | PathLike[str] | Mapping[str, Any] | None
 _TAKEN_NAMES = {
     *("RE", "session", "catalog", "microscope", "plans", "analysis", "np", "bp", "bps"),
     *("name", "clock", "devices", "lasers", "flips", "apds", "others"),
-    *("eod", "mirror", "focus", "stage", "camera", "loop"),
+    *("eod", "mirror", "focus", "stage", "camera", "loop", "lock"),
 }
 
 
@@ -33,6 +34,7 @@ class OphydDeviceConfig(Settings):
 
 class InstrumentConfig(MicroscopeConfig):
     ophyd: dict[str, OphydDeviceConfig] = Field(default_factory=dict)
+    lock: LockConfig
     simulation: SimulationConfig
 
     @model_validator(mode="after")
@@ -52,6 +54,7 @@ def load_instrument(source: InstrumentSource = None) -> InstrumentConfig:
     """The instrument that a TOML file, or a dict of the same shape, describes."""
     defaults = tomllib.loads((files(__package__) / "simulated.toml").read_text(encoding="utf-8"))
     defaults["simulation"] = SimulationConfig().model_dump()
+    defaults["lock"] = LockConfig().model_dump()
     if source is None or isinstance(source, Mapping):
         return InstrumentConfig.checked(_merged(defaults, source or {}), "instrument")
     path = Path(source).expanduser()

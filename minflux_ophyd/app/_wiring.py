@@ -17,8 +17,10 @@ from minflux_ophyd.devices import (
     Stage,
 )
 from minflux_ophyd.devices._config import ScannerConfig
+from minflux_ophyd.devices._lock import SharedStage, SystemLock
 from minflux_ophyd.loop._table import FAST, FOCUS, MIRROR, SLOW
 from sim_devices import VirtualMicroscope, _twins
+from sim_devices._lock_cameras import NANOROD, REFLECTION, LockCameraTwin
 
 
 def build_microscope(
@@ -29,13 +31,23 @@ def build_microscope(
     def scanner(part: ScannerConfig, first_output: int, name: str = "") -> Scanner:
         return Scanner(_twins.AnalogTwin(virtual, first_output, len(part.nm_per_volt)), part, name)
 
+    stage = SharedStage(_twins.StageTwin(virtual))
     microscope = Microscope(
+        lock=SystemLock(
+            lateral=LockCameraTwin(virtual, config.lock.lateral_camera, NANOROD),
+            axial=LockCameraTwin(virtual, config.lock.axial_camera, REFLECTION),
+            stage=stage,
+            travel=config.stage,
+            clock=virtual.clock,
+            config=config.lock,
+            name="lock",
+        ),
         name=config.name,
         clock=virtual.clock,
         eod=Deflectors(scanner(config.eod.fast, FAST), scanner(config.eod.slow, SLOW), "eod"),
         mirror=scanner(config.mirror, MIRROR, "mirror"),
         focus=scanner(config.focus, FOCUS, "focus"),
-        stage=Stage(_twins.StageTwin(virtual), config.stage, "stage"),
+        stage=Stage(stage, config.stage, "stage"),
         lasers={
             name: Laser(
                 _twins.LaserTwin(virtual, part), _twins.ModulatorTwin(virtual, part), part, name
@@ -64,7 +76,7 @@ def simulated_parts(config: InstrumentConfig) -> list[str]:
         name: getattr(config, name) for name in ("mirror", "focus", "stage", "camera", "loop")
     }
     everything = {**parts, **config.lasers, **config.flips, **config.apds}
-    return [name for name, part in everything.items() if part.driver == "twin"]
+    return [name for name, part in everything.items() if part.driver in ("twin", "loop")]
 
 
 def _own_device(name: str, config: OphydDeviceConfig) -> Any:

@@ -3,6 +3,7 @@
 from minflux_ophyd.devices._detectors import Apd, Camera
 from minflux_ophyd.devices._flip import FlipMirror
 from minflux_ophyd.devices._laser import Laser
+from minflux_ophyd.devices._lock import SystemLock
 from minflux_ophyd.devices._loop import Loop
 from minflux_ophyd.devices._microscope import Microscope
 from minflux_ophyd.devices._positioners import Deflectors, Scanner, Stage
@@ -17,4 +18,5 @@ __all__ = [
     "Microscope",
     "Scanner",
     "Stage",
+    "SystemLock",
 ]

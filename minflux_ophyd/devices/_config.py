@@ -1,6 +1,6 @@
 """What an instrument file says about each part."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -8,18 +8,29 @@ from pydantic import Field, model_validator
 from analysis._beams import Beam, Doughnut, Gaussian
 from analysis._settings import Count, Positive, Settings
 
-Shape = Literal["doughnut", "gaussian", "widefield"]
+Shape = Literal["doughnut", "doughnut3d", "gaussian", "widefield"]
 GATE_LINES = 16
 
 
 class PartConfig(Settings):
-    driver: Literal["twin"] = "twin"
+    driver: str = "twin"
+    """The name of one of our drivers, or `package.module:Class`."""
+    settings: dict[str, Any] = Field(default_factory=dict)
+    """The driver's own settings, which it checks itself."""
 
 
-class ScannerConfig(PartConfig):
+class BoardPartConfig(PartConfig):
+    """A part that is wired to the loop's board, unless it names a driver of its own."""
+
+    driver: str = "loop"
+
+
+class ScannerConfig(BoardPartConfig):
     nm_per_volt: tuple[tuple[float, ...], ...]
     """The matrix that takes output voltages to the beam's position in the sample."""
-    limit_v: Annotated[float, Field(gt=0, le=10)]
+    limit_v: Annotated[Positive, Field(le=10)]
+    controller: PartConfig | None = None
+    """The amplifier behind the outputs, if the host sets it up and watches it."""
 
     def check_axes(self, name: str, axes: int) -> None:
         if [len(row) for row in self.nm_per_volt] != [axes] * axes:
@@ -42,17 +53,44 @@ class BeamConfig(Settings):
     line: Annotated[int, Field(ge=0, lt=GATE_LINES, strict=True)]
     """The loop's digital output that opens this beam."""
     fwhm_nm: Positive
+    fwhm_z_nm: Positive | None = None
+    """The size along z, which a doughnut3d needs."""
     zero: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
     def model(self, shape: Shape) -> Beam:
         """The beam that analysis assumes until a PSF scan has measured it."""
-        return Doughnut(self.fwhm_nm, self.zero) if shape == "doughnut" else Gaussian(self.fwhm_nm)
+        if shape.startswith("doughnut"):
+            return Doughnut(self.fwhm_nm, self.zero, self.fwhm_z_nm)
+        return Gaussian(self.fwhm_nm)
+
+
+class AttenuatorConfig(PartConfig):
+    head_power_mw: Positive
+    """The fixed power of the head, while the attenuator sets the power at the objective."""
 
 
 class LaserConfig(PartConfig):
     wavelength_nm: Count
     max_power_mw: Positive
+    """At the objective."""
+    transmission: Annotated[Positive, Field(le=1)] = 1.0
+    """The share of the head's power that reaches the objective when all is fully open."""
+    modulator: BoardPartConfig = BoardPartConfig()
+    attenuator: AttenuatorConfig | None = None
     beams: Annotated[dict[Shape, BeamConfig], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _check_light(self) -> Self:
+        if "doughnut3d" in self.beams and self.beams["doughnut3d"].fwhm_z_nm is None:
+            raise ValueError("beams.doughnut3d needs fwhm_z_nm, its size along z")
+        if self.attenuator:
+            most_mw = self.attenuator.head_power_mw * self.transmission
+            if self.max_power_mw > most_mw:
+                raise ValueError(
+                    f"max_power_mw = {self.max_power_mw:g} exceeds transmission times "
+                    f"attenuator.head_power_mw, which is {most_mw:g} mW"
+                )
+        return self
 
     def beam_name(self, shape: str) -> str:
         return f"{self.wavelength_nm}-{shape}"
@@ -68,11 +106,13 @@ class FlipConfig(PartConfig):
         return self
 
 
-class ApdConfig(PartConfig):
+class ApdConfig(BoardPartConfig):
     input: Annotated[int, Field(ge=0, le=3, strict=True)]
     """The loop's counter input."""
     pinhole_nm: Positive
     """The pinhole's diameter, projected into the sample."""
+    max_rate_hz: Positive = 10e6
+    """Above this count rate the light goes off and the plan fails."""
     flips: dict[str, str] = Field(default_factory=dict)
     """The position of each flip mirror that sends the light here."""
 

@@ -14,7 +14,7 @@ class FlipMirror(StandardReadable):
     def __init__(self, driver: FlipDriver, config: FlipConfig, name: str = "") -> None:
         self._driver = driver
         self.positions = config.positions
-        with self.add_children_as_readables(Format.HINTED_SIGNAL):
+        with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.position, _ = soft_signal_r_and_setter(str, getter=self._position)
         super().__init__(name)
 

@@ -19,7 +19,7 @@ class Gate(StandardReadable):
         self._driver, self._shape = driver, shape
         self._wanted_open = False
         self._interrupted_plan: asyncio.Task[object] | None = None
-        with self.add_children_as_readables(Format.HINTED_SIGNAL):
+        with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.is_open, _ = soft_signal_r_and_setter(bool, getter=driver.is_open)
         super().__init__()
 
@@ -60,11 +60,12 @@ class Laser(StandardReadable):
     ) -> None:
         self.config = config
         self._head = head
-        with self.add_children_as_readables():
+        with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
             self.power_mw = limited_signal(
                 0, config.max_power_mw, "mW", getter=head.power_mw, setter=head.set_power_mw
             )
             self.emission = soft_signal_rw(bool, getter=head.emission, setter=self._set_emission)
+        with self.add_children_as_readables():
             self.shape = soft_signal_rw(str, next(iter(config.beams)), setter=self._check_shape)
             self.gate = Gate(modulator, self.shape.get_value)
         with self.add_children_as_readables(Format.CONFIG_SIGNAL):

@@ -14,6 +14,7 @@ from analysis._settings import unknown_name
 from minflux_ophyd.devices._detectors import Apd, Camera
 from minflux_ophyd.devices._flip import FlipMirror
 from minflux_ophyd.devices._laser import Laser
+from minflux_ophyd.devices._lock import SystemLock
 from minflux_ophyd.devices._loop import Loop
 from minflux_ophyd.devices._positioners import Deflectors, Scanner
 from minflux_ophyd.drivers import Clock, LoopDriver
@@ -37,6 +38,7 @@ class Microscope:
     flips: Mapping[str, FlipMirror]
     apds: Mapping[str, Apd]
     camera: Camera
+    lock: SystemLock
     others: Mapping[str, Any] = field(default_factory=dict)
     """The lab's own devices, from the instrument file."""
     loop: Loop = field(init=False)
@@ -54,7 +56,7 @@ class Microscope:
     @property
     def devices(self) -> dict[str, Any]:
         """Every device, by name."""
-        names = ("eod", "mirror", "focus", "stage", "camera", "loop")
+        names = ("eod", "mirror", "focus", "stage", "camera", "loop", "lock")
         fixed = {name: getattr(self, name) for name in names}
         return {**fixed, **self.lasers, **self.flips, **self.apds, **self.others}
 

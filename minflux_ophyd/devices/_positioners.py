@@ -25,7 +25,7 @@ class Axis(StandardReadable):
         limit_nm: Callable[[], float],
     ) -> None:
         self._move, self._limit_nm = move, limit_nm
-        with self.add_children_as_readables(Format.HINTED_SIGNAL):
+        with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.position_nm, _ = soft_signal_r_and_setter(float, units="nm", getter=position_nm)
         super().__init__()
 
