@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from analysis._bounds import crb
+from analysis._domain_statistics import with_domain_statistics
 from analysis._domains import find_domains, nearest_domain
 from analysis._drift import Drift, fit_drift, guess_drift
 from analysis._events import Events, find_events
@@ -16,7 +17,6 @@ from analysis._localize import localize
 from analysis._model import ExposureModel
 from analysis._origami_result import OrigamiResult, table
 from analysis._photon_bins import split_photons
-from analysis._profile import profile_through_domains
 from analysis._validate import Floats, require_positive
 
 _XY = ["x_nm", "y_nm"]
@@ -84,7 +84,7 @@ def analyze_origami(
         reason = f"none of the {len(bursts.spans)} bursts could be localized with {photons} photons"
         return replace(result, reason=reason)
 
-    localizations = _split_events(t_s, counts, model, events, photons)
+    localizations = _split_events(t_s, counts, model, events, cycle_s, photons)
     drift = _assign_domains(events, photons, max_domains, min_events, max_drift_order)
     for rows in (events, localizations):
         rows[_XY] -= drift.at(rows.t_s.to_numpy())
@@ -99,21 +99,10 @@ def analyze_origami(
         )
         return replace(result, reason=reason)
 
-    domains = _describe_domains(localizations[~localizations.stray], model, photons, drift.order)
-    with_strays = _describe_domains(localizations, model, photons, drift.order)
     times_s = np.linspace(*drift.span_s, 101)
     x_nm, y_nm = drift.at(times_s).T
-    profile = profile_through_domains(
-        localizations[_XY].to_numpy(), domains[_XY].to_numpy(), domains.crb_nm.median()
-    )
-    return replace(
-        result,
-        domains=domains,
-        drift=table("drift", {"t_s": times_s, "x_nm": x_nm, "y_nm": y_nm}),
-        drift_order=drift.order,
-        profile=table("profile", profile),
-        precision_with_strays_nm=float(with_strays.sigma_nm.mean()),
-    )
+    path = table("drift", {"t_s": times_s, "x_nm": x_nm, "y_nm": y_nm})
+    return with_domain_statistics(replace(result, drift=path, drift_order=drift.order), model)
 
 
 def _localize_events(
@@ -150,20 +139,46 @@ def _localize_events(
 
 
 def _split_events(
-    t_s: Floats, counts: NDArray[np.intp], model: ExposureModel, events: pd.DataFrame, photons: int
+    t_s: Floats,
+    counts: NDArray[np.intp],
+    model: ExposureModel,
+    events: pd.DataFrame,
+    cycle_s: float,
+    photons: int,
 ) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    groups, times_s = [], []
+    groups, spans = [], []
     for start, cycles in zip(events.first_cycle, events.cycles, strict=True):
         group, edges = split_photons(counts[start : start + cycles], photons, rng)
         groups.append(group)
-        times_s.append((t_s[start + edges[:-1]] + t_s[start + edges[1:] - 1]) / 2)
+        spans.append(start + np.array([edges[:-1], edges[1:]]))
     trace = np.repeat(events.event.to_numpy(), [len(group) for group in groups])
+    sums, (start, stop) = np.concatenate(groups), np.hstack(spans)
     sbr = events.sbr.to_numpy()[trace]
-    x_nm, y_nm = localize(np.concatenate(groups), model, sbr=sbr).T
+    x_nm, y_nm = localize(sums, model, sbr=sbr).T
+    running = np.r_[0, np.cumsum(counts.sum(axis=1))]
     return pd.DataFrame(
-        {"trace": trace, "t_s": np.concatenate(times_s), "x_nm": x_nm, "y_nm": y_nm}
-    ).assign(photons=photons, sbr=sbr)
+        {
+            "trace": trace,
+            "t_s": (t_s[start] + t_s[stop - 1]) / 2,
+            "x_nm": x_nm,
+            "y_nm": y_nm,
+            "photons": photons,
+            "rate_hz": (running[stop] - running[start]) / ((stop - start) * cycle_s),
+            "cfr": _centre_ratio(sums, model),
+            "sbr": sbr,
+        }
+    )
+
+
+def _centre_ratio(counts: NDArray[np.int64], model: ExposureModel) -> Floats:
+    """The centre exposure's count over the mean of the others; NaN if the pattern has none."""
+    is_centre = ~model.pattern.offsets_nm.any(axis=1)
+    if not is_centre.any():
+        return np.full(len(counts), np.nan)
+    rates = counts / model.weights
+    with np.errstate(divide="ignore"):
+        return rates[:, is_centre].mean(axis=1) / rates[:, ~is_centre].mean(axis=1)
 
 
 def _assign_domains(
@@ -210,37 +225,6 @@ def _assign_domains(
     events.loc[usable.index, "domain"] = nearest_domain(position_nm, centres_nm)[0]
     events.loc[usable.index, "stray"] = ~member
     return drift
-
-
-def _describe_domains(
-    localizations: pd.DataFrame, model: ExposureModel, photons: int, drift_order: int
-) -> pd.DataFrame:
-    """Each domain's sample covariance (6.3.6) beside the bound at its centre and SBR."""
-    localizations = localizations[localizations.domain >= 0].dropna(subset=_XY)
-    # The drift fit has absorbed some of the scatter, as each domain's mean has.
-    freedom = len(localizations) - localizations.domain.nunique()
-    inflation = freedom / (freedom - drift_order) if drift_order else 1.0
-    rows = []
-    for domain, members in localizations.groupby("domain"):
-        position_nm = members[_XY].to_numpy()
-        centre_nm, sbr = position_nm.mean(axis=0), members.sbr.median()
-        spread = inflation * np.cov(position_nm.T) if len(members) > 1 else np.full((2, 2), np.nan)
-        bound = crb(model, centre_nm, photons=photons, sbr=sbr)
-        row = {
-            "domain": domain,
-            "x_nm": centre_nm[0],
-            "y_nm": centre_nm[1],
-            "events": members.trace.nunique(),
-            "localizations": len(members),
-            "sbr": sbr,
-            "sigma_nm": np.sqrt(np.trace(spread) / 2),
-            "crb_nm": bound.sigma_nm,
-        }
-        for axes, index in {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}.items():
-            row[f"cov_{axes}_nm2"] = spread[index]
-            row[f"crb_{axes}_nm2"] = bound.covariance_nm2[index]
-        rows.append(row)
-    return table("domains", rows)
 
 
 def _require_whole(least: int, **values: int) -> None:

@@ -11,7 +11,7 @@ from analysis._profile import PROFILE_COLUMNS
 
 _COLUMNS = {
     "events": "event t_s duration_s first_cycle cycles photons sbr x_nm y_nm crb_nm domain stray",
-    "localizations": "trace t_s x_nm y_nm photons sbr domain stray",
+    "localizations": "trace t_s x_nm y_nm photons rate_hz cfr sbr domain stray",
     "domains": "domain x_nm y_nm events localizations sbr sigma_nm crb_nm "
     "cov_xx_nm2 cov_xy_nm2 cov_yy_nm2 crb_xx_nm2 crb_xy_nm2 crb_yy_nm2",
     "drift": "t_s x_nm y_nm",
