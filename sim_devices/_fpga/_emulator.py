@@ -1,0 +1,207 @@
+"""The contract, implemented on the virtual microscope and its fixed-point controller."""
+
+import threading
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from analysis._records import MAX_EXPOSURES, counts_of
+from minflux_ophyd.drivers._fpga import _contract as contract
+from minflux_ophyd.drivers._fpga._contract import Command, Fault, State
+from minflux_ophyd.drivers._fpga._words import program_of, record_words, word_sum
+from minflux_ophyd.loop._table import CLOCK_HZ, OUTPUTS
+from sim_devices._fpga._board import Board
+from sim_devices._microscope import Flight, Tally, VirtualMicroscope
+
+_WATCHDOG_LOOK_S = 0.02
+_LINE_BITS = 1 << np.arange(contract.GATE_LINES)
+
+
+class EmulatedBoard(Board):
+    """Programs run on virtual time, but the watchdog on wall time, in which a host dies."""
+
+    def __init__(self, virtual: VirtualMicroscope) -> None:
+        super().__init__()
+        self._virtual = virtual
+        self._controls = dict.fromkeys(contract.CONTROLS, 0)
+        self._faults = Fault.RESET
+        self._flight: Flight | None = None
+        self._start_s = self._silent_s = 0.0
+        self._open_gates = self._counts = 0
+        self._forget_program()
+        self._closing = threading.Event()
+        self._watchdog = threading.Thread(target=self._watch, name="emulated watchdog", daemon=True)
+        self._watchdog.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._watchdog.join()
+
+    def reset(self) -> None:
+        self.catch_up()
+        self._trip(Fault.RESET)
+        self._end_program()
+        self._forget_program()
+        self._virtual.codes[:] = 0
+
+    def read(self, name: str) -> int:
+        if name in self._controls:
+            return self._controls[name]
+        self.catch_up()
+        if name.startswith("out_"):
+            return int(self._virtual.codes[OUTPUTS.index(name.removeprefix("out_"))])
+        return {
+            "contract": contract.IDENTITY,
+            "command_done": self._controls["command"],
+            "state": self._state(),
+            "faults": self._faults,
+            "host_alive": self._host_is_alive(),
+            "open_gates": self._open_gates,
+            "program_words": len(self._program),
+            "program_sum": word_sum(self._program),
+            "recorded": self._recorded % 2**32,
+            "dropped": min(self._dropped, 2**32 - 1),
+            "counting": 0,
+            "counts": self._counts,
+        }[name]
+
+    def write(self, name: str, value: int) -> None:
+        changed, self._controls[name] = value != self._controls[name], value
+        if name == "heartbeat":  # it comes from another thread, so it touches nothing else
+            self._silent_s *= not changed
+            return
+        self.catch_up()
+        if name == "command" and changed:
+            self._obey(value & 0xFF, value >> 8 & 0xFF)
+        elif name.startswith("limit_"):
+            output = OUTPUTS.index(name.removeprefix("limit_"))
+            self._move(output, self._virtual.codes[output])
+        self._check_watchdog()
+        self._set_gates()
+
+    def take_program(self, words: NDArray[np.int32]) -> None:
+        self._program = np.concatenate([self._program, words])
+
+    def _state(self) -> State:
+        if self._flight is None or self._flight.ended:
+            return State.IDLE
+        return State.HELD if self._flight.held else State.RUNNING
+
+    def _obey(self, command: int, argument: int) -> None:
+        state = self._state()
+        if command == Command.LOAD and state == State.IDLE:
+            self._forget_program()
+        elif command == Command.START and state == State.IDLE and not self._faults:
+            self._start_program()
+        elif command in (Command.HOLD, Command.RELEASE) and self._flight:
+            self._flight.held = command == Command.HOLD
+        elif command == Command.STOP:
+            self._end_program()
+        elif command == Command.MOVE and state != State.RUNNING:
+            for output, name in enumerate(OUTPUTS):
+                if argument >> output & 1:
+                    self._move(output, self._controls[f"set_{name}"])
+        elif command == Command.COUNT:
+            self._count(argument)
+        elif command == Command.CLEAR:
+            self._faults = Fault(0)
+
+    def _forget_program(self) -> None:
+        self._program = np.empty(0, np.int32)
+        self._recorded = self._dropped = 0
+
+    def _start_program(self) -> None:
+        if (program := program_of(self._program)) is None:
+            self._trip(Fault.PROGRAM)
+            return
+        table, origin_nm = program
+        limits = [self._controls[f"limit_{name}"] for name in OUTPUTS]
+        table.header["output_limit"] = np.minimum(table.header["output_limit"], limits)
+        self._start_s = self._virtual.now_s()
+        self._flight = self._virtual.start_program(table, origin_nm.tolist())
+
+    def _end_program(self) -> None:
+        if self._flight:
+            self._virtual.stop_program()
+            self._flight = None
+
+    def _move(self, output: int, code: float) -> None:
+        limit = self._controls[f"limit_{OUTPUTS[output]}"]
+        self._virtual.codes[output] = min(max(code, -limit), limit)
+
+    def _set_gates(self) -> None:
+        """Touch only lines that change: others may belong to a modulator on another board."""
+        free = not self._faults and self._state() != State.RUNNING
+        gates = self._controls["gates"] if free else 0
+        changed = (gates ^ self._open_gates) & _LINE_BITS != 0
+        self._virtual.beams["held_open"][changed] = (gates & _LINE_BITS != 0)[changed]
+        self._open_gates = gates
+
+    def _count(self, counter_input: int) -> None:
+        virtual, ticks = self._virtual, self._controls["count_ticks"]
+        apds = {apd.input: name for name, apd in virtual.config.apds.items()}
+        tally = Tally(apds.get(counter_input), np.zeros(len(virtual.emitters)))
+        watching, virtual._tally = virtual._tally, tally
+        try:
+            virtual.advance(virtual.now_s() + ticks / CLOCK_HZ)
+        finally:
+            virtual._tally = watching
+        disabled = self._faults or self._open_gates & self._controls["widefield_lines"]
+        self._counts = 0 if disabled else min(int(tally.counts), 2**32 - 1)
+        if self._overloaded(np.array(self._counts), np.array(ticks)):
+            self._trip(Fault.OVERLOAD)
+
+    def _overloaded(self, counts: NDArray[np.int64], ticks: NDArray[np.int64]) -> NDArray[np.bool_]:
+        windows = np.maximum(ticks / contract.OVERLOAD_WINDOW_TICKS, 1)
+        return counts > self._controls["overload_counts"] * windows
+
+    def catch_up(self) -> None:
+        flight = self._flight
+        while flight and flight.unread:
+            records = flight.unread.pop(0)
+            if not self._send(records, flight.table.steps["cycle_ticks"][records["step"]]):
+                flight.unread.clear()
+        if self._faults or (flight and flight.ended):
+            self._end_program()
+            self._set_gates()
+
+    def _send(self, records: NDArray[np.void], cycle_ticks: NDArray[np.int64]) -> bool:
+        """Put records into the FIFO, and return whether the program goes on after them."""
+        overloaded = self._overloaded(counts_of(records, MAX_EXPOSURES).sum(axis=1), cycle_ticks)
+        faults = Fault(0)
+        if overloaded.any():
+            records, faults = records[: overloaded.argmax()], Fault.OVERLOAD
+        fitting = records[: self.records.room // contract.RECORD_WORDS]
+        self.records.put(record_words(fitting, self._start_s))
+        self._recorded += len(fitting)
+        self._dropped += len(records) - len(fitting)
+        if self._dropped > self._controls["drop_limit"]:
+            self._dropped, faults = self._controls["drop_limit"] + 1, Fault.OVERFLOW
+        if faults:
+            self._trip(faults)
+        return not faults
+
+    def _trip(self, fault: Fault) -> None:
+        # Holding is safe while another thread simulates. `catch_up` then ends the program.
+        self._faults |= fault
+        if self._flight:
+            self._flight.held = True
+        self._set_gates()
+
+    def _host_is_alive(self) -> bool:
+        return self._silent_s * CLOCK_HZ < self._controls["watchdog_ticks"]
+
+    def _check_watchdog(self) -> None:
+        lit = self._controls["gates"] or self._state() == State.RUNNING
+        if lit and not self._host_is_alive():
+            self._trip(Fault.WATCHDOG)
+
+    def _watch(self) -> None:
+        looked_s = time.monotonic()
+        while not self._closing.wait(_WATCHDOG_LOOK_S):
+            with self.lock:
+                # When this whole process stalls, the heartbeat has had no chance either.
+                self._silent_s += min(time.monotonic() - looked_s, 2 * _WATCHDOG_LOOK_S)
+                looked_s = time.monotonic()
+                self._check_watchdog()
