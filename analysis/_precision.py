@@ -1,8 +1,40 @@
 """Localization precision from the scatter within each trace."""
 
+import numpy as np
 import pandas as pd
 
-from analysis._table import position_columns
+from analysis._table import clock_column, position_columns
+
+
+def trace_means(localizations: pd.DataFrame) -> pd.DataFrame:
+    """A row per trace: ``trace``, its number of ``localizations``, and its mean time and position.
+
+    The result is itself a table of localizations. Rows without a position are left out.
+    """
+    axes = position_columns(localizations, "trace", "t_s")
+    traces = _with_position(localizations).groupby("trace")
+    times = dict.fromkeys(["t_s", clock_column(localizations)])
+    means = traces[[*times, *axes]].mean()
+    if "z_scale" in localizations:
+        means["z_scale"] = traces["z_scale"].first()
+    return pd.concat([traces.size().rename("localizations"), means], axis=1).reset_index()
+
+
+def _with_position(localizations: pd.DataFrame) -> pd.DataFrame:
+    known = np.isfinite(localizations[position_columns(localizations)].to_numpy(float)).all(axis=1)
+    return localizations if known.all() else localizations[known]
+
+
+def point_scatter_nm(localizations: pd.DataFrame) -> pd.DataFrame:
+    """For each trace and axis, the root of half the mean squared step between its localizations.
+
+    For an emitter at rest that is the precision, and motion raises it far less than it raises the
+    standard deviation. It is NaN for a trace of one localization.
+    """
+    axes = position_columns(localizations, "trace", "t_s")
+    table = _with_position(localizations).sort_values(clock_column(localizations), kind="stable")
+    squares = table.groupby("trace")[axes].diff() ** 2
+    return (squares.groupby(table["trace"].to_numpy()).mean() / 2) ** 0.5
 
 
 def trace_precision(localizations: pd.DataFrame, *, min_localizations: int = 5) -> pd.DataFrame:
@@ -20,16 +52,9 @@ def trace_precision(localizations: pd.DataFrame, *, min_localizations: int = 5) 
     if not min_localizations >= 2:
         raise ValueError(f"min_localizations must be 2 or more, not {min_localizations!r}")
     axes = position_columns(localizations, "trace", "t_s")
-    traces = localizations.dropna(subset=axes).groupby("trace")
-    table = pd.concat(
-        [
-            traces.size().rename("localizations"),
-            traces[["t_s", *axes]].mean(),
-            traces[axes].std(ddof=1).add_prefix("sigma_"),
-        ],
-        axis=1,
-    )
-    return table[table.localizations >= min_localizations].reset_index()
+    sigma_nm = _with_position(localizations).groupby("trace")[axes].std(ddof=1)
+    table = trace_means(localizations).join(sigma_nm.add_prefix("sigma_"), on="trace")
+    return table[table.localizations >= min_localizations].reset_index(drop=True)
 
 
 def precision_summary(
