@@ -1,7 +1,6 @@
 """Run a run's analysis, live or on replay, and emit the outcome as a derived run."""
 
 import logging
-import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -10,6 +9,8 @@ from typing import Any
 
 from event_model import RunRouter
 
+from analysis._background import in_background
+from analysis._settings import Settings
 from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._output import Output, plain
 from analysis.callbacks._run import Document, RunView
@@ -33,22 +34,29 @@ class Analyzed:
     results: dict[str, Any]
 
 
+def parameters_for(start: Document, changes: Mapping[str, Any]) -> Settings:
+    """The parameters of the analysis that a run names, with `changes`."""
+    uid = start["uid"]
+    if "parent_uid" in start:
+        raise ValueError(f"run {uid[:8]} is itself an analysis, of {start['parent_uid'][:8]}")
+    if "analysis" not in start:
+        raise ValueError(f"run {uid[:8]} of {start.get('plan_name')!r} names no analysis")
+    name = start["analysis"]["name"]
+    values = {**start["analysis"].get("parameters", {}), **changes}
+    return analysis_named(name).Parameters.checked(values, f"analysis {name}")
+
+
 def analyze_run(
     run: RunView, emit: Emit, folder_of: Callable[[str], Path], changes: Mapping[str, Any] = {}
 ) -> Analyzed:
     """Do the analysis that `run` names, with `changes` to its parameters."""
-    uid = run.start["uid"]
-    if "parent_uid" in run.start:
-        raise ValueError(f"run {uid[:8]} is itself an analysis, of {run.start['parent_uid'][:8]}")
-    if "analysis" not in run.start:
-        raise ValueError(f"run {uid[:8]} of {run.start.get('plan_name')!r} names no analysis")
-    name = run.start["analysis"]["name"]
+    parameters = parameters_for(run.start, changes)
+    uid, name = run.start["uid"], run.start["analysis"]["name"]
     module = analysis_named(name)
-    values = {**run.start["analysis"].get("parameters", {}), **changes}
-    parameters = module.Parameters.checked(values, f"analysis {name}")
     output = Output(folder_of)
     try:
         results = plain(module.analyze(run, parameters, output))
+        run.wait_for_end()
         if run.start.get("purpose") != "import":
             results["lost_cycles"] = run.lost_cycles()
     except Exception as error:
@@ -63,6 +71,8 @@ def analyze_run(
         "analysis": {"name": name, "parameters": parameters.model_dump(mode="json")},
         "results": results,
     }
+    if not run.stop:  # no later analysis of the whole run may be skipped because of this one
+        metadata["partial"] = True
     for kind, document in output.documents(metadata):
         emit(kind, document)
     return Analyzed(uid, output.uid, results)
@@ -87,16 +97,14 @@ class AnalysisCallback:
         if "analysis" not in start or "parent_uid" in start:
             return [], []
         run = RunView(start)
-        outcome = self.outcomes[start["uid"]] = Future()
-        threading.Thread(target=self._work, args=(run, outcome), daemon=True).start()
+        self.outcomes[start["uid"]] = in_background(lambda: self._analyze(run))
         return [run], []
 
-    def _work(self, run: RunView, outcome: Future[Analyzed]) -> None:
+    def _analyze(self, run: RunView) -> Analyzed:
+        if not run.has("primary"):  # it ended before it measured, and its stop document says why
+            return Analyzed(run.start["uid"], None, {})
         try:
-            if run.has("primary"):
-                outcome.set_result(analyze_run(run, self._emit, self._folder_of))
-            else:  # it ended before it measured anything, and its stop document says why
-                outcome.set_result(Analyzed(run.start["uid"], None, {}))
+            return analyze_run(run, self._emit, self._folder_of)
         except Exception as error:
             logger.error("%s", error)
-            outcome.set_exception(error)
+            raise

@@ -4,6 +4,7 @@ import math
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,13 @@ FORMAT_VERSION = 1
 _TEXT_WIDTH = 48
 
 
+_version_of = cache(version)
+
+
 def provenance() -> dict[str, Any]:
     """What every run says about the software that wrote it."""
     packages = ("minflux-ophyd", "bluesky", "ophyd-async", "numpy", "scipy", "numba")
-    return {"format_version": FORMAT_VERSION, "versions": {p: version(p) for p in packages}}
+    return {"format_version": FORMAT_VERSION, "versions": {p: _version_of(p) for p in packages}}
 
 
 def plain(value: Any) -> Any:

@@ -3,8 +3,9 @@
 import os
 import uuid
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
@@ -60,33 +61,37 @@ class RowFile:
             return
         header = _header(self.dtype, self.rows + len(rows))
         # Rows first: the header must never promise more than the file holds.
-        with self.path.open("r+b") as file:
-            file.seek(len(header) + self.rows * self.dtype.itemsize)
-            file.write(np.ascontiguousarray(rows).view(np.uint8).data)
-            file.seek(0)
-            file.write(header)
+        try:
+            with self.path.open("r+b") as file:
+                file.seek(len(header) + self.rows * self.dtype.itemsize)
+                file.write(np.ascontiguousarray(rows).view(np.uint8).data)
+                file.seek(0)
+                file.write(header)
+        except OSError as error:
+            with suppress(OSError):  # keep the rows that fitted
+                self.rows = layout_of(self.path).whole_rows
+                end_file_at(self.path, self.rows)
+            message = f"{self.path} takes no more than its {self.rows:,} rows: {error.strerror}"
+            raise OSError(error.errno, message) from error
         self.rows += len(rows)
 
     def sync(self) -> None:
-        """Wait until the rows are on the disk itself."""
-        with self.path.open("r+b") as file:
-            os.fsync(file.fileno())
+        sync_file(self.path)
 
     def new_documents(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """A StreamResource the first time, and a StreamDatum for rows not yet announced."""
         if self._announced_rows is None:
             self._announced_rows = 0
-            resource = {
-                "uid": self._uid,
-                "data_key": self.key,
-                "mimetype": MIMETYPE,
-                "uri": self.path.as_uri(),
-                "parameters": {},
-            }
-            yield "stream_resource", resource
+            yield "stream_resource", stream_resource(self._uid, self.key, self.path)
         if self.rows > self._announced_rows:
             start, self._announced_rows = self._announced_rows, self.rows
             yield "stream_datum", stream_datum(self._uid, start, self._announced_rows)
+
+
+def stream_resource(uid: str, key: str, path: Path) -> dict[str, Any]:
+    """The document for a file of rows. Its run fills in `run_start`."""
+    uri = path.as_uri()
+    return {"uid": uid, "data_key": key, "mimetype": MIMETYPE, "uri": uri, "parameters": {}}
 
 
 def stream_datum(resource_uid: str, start: int, stop: int) -> dict[str, Any]:
@@ -107,15 +112,47 @@ def path_of(uri: str) -> Path:
     return Path(url2pathname(host + parts.path))
 
 
+class Layout(NamedTuple):
+    dtype: np.dtype[np.void]
+    header_bytes: int
+    stated_rows: int
+    """What the header says. After a crash that may be more or less than `whole_rows`."""
+    whole_rows: int
+
+
+def layout_of(path: Path) -> Layout:
+    with path.open("rb") as file:
+        try:
+            np.lib.format.read_magic(file)
+            (rows,), _, dtype = np.lib.format.read_array_header_1_0(file)
+        except ValueError as error:
+            raise OSError(f"{path} is damaged: {error}") from None
+        start = file.tell()
+        return Layout(dtype, start, rows, (file.seek(0, os.SEEK_END) - start) // dtype.itemsize)
+
+
 def read_rows(path: Path, start: int = 0, stop: int | None = None) -> NDArray[np.void]:
     """Rows of a `RowFile`, without loading or mapping the rest."""
-    with path.open("rb") as file:
-        np.lib.format.read_magic(file)
-        (rows,), _, dtype = np.lib.format.read_array_header_1_0(file)
-        count = (rows if stop is None else stop) - start
-        found = np.fromfile(file, dtype, count=count, offset=start * dtype.itemsize)
-    if len(found) < count:
-        raise OSError(
-            f"{path} is cut short: it ends at row {start + len(found)}, not {stop or rows}"
-        )
-    return found
+    dtype, header_bytes, stated_rows, whole_rows = layout_of(path)
+    stop = stated_rows if stop is None else stop
+    if whole_rows < stop:
+        raise OSError(f"{path} is cut short: it ends at row {whole_rows}, not {stop}")
+    offset = header_bytes + start * dtype.itemsize
+    return np.fromfile(path, dtype, count=stop - start, offset=offset)
+
+
+def end_file_at(path: Path, rows: int) -> None:
+    """Make a `RowFile` hold its first `rows` rows, and say so."""
+    layout = layout_of(path)
+    header = _header(layout.dtype, rows)
+    if len(header) != layout.header_bytes:
+        raise OSError(f"{path} was not written as a file of rows")
+    with path.open("r+b") as file:
+        file.truncate(len(header) + rows * layout.dtype.itemsize)
+        file.write(header)
+
+
+def sync_file(path: Path) -> None:
+    """Wait until the file is on the disk itself."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())

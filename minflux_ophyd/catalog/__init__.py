@@ -1,1 +1,1 @@
-"""The catalog: a folder of runs, with an embedded Tiled index."""
+"""The catalog: a folder of runs. Tiled indexes and serves it, embedded or over the network."""

@@ -1,145 +1,145 @@
-"""Writing runs into Tiled, off the RunEngine's thread."""
+"""The index: a Tiled catalog with one node for each run, which holds its start and its stop."""
 
-import logging
-import queue
-import threading
 import time
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import islice
 from typing import Any
 
-from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer, _RunWriter
+import anyio
+import anyio.to_thread
+import sqlalchemy as sql
+from bluesky_tiled_plugins.utils import truncate_json_overflow
+from fastapi import HTTPException
+from tiled.catalog import orm
+from tiled.catalog.adapter import CatalogContainerAdapter, Context, RootNode
+from tiled.server.connection_pool import open_database_connection_pool
+from tiled.server.core import NoEntry
+from tiled.server.settings import DatabaseSettings
 from tiled.structures.core import StructureFamily
-from tiled.structures.data_source import Asset, DataSource, Management
+from tiled.utils import ensure_specified_sql_driver
 
 from analysis.callbacks._output import plain
-from analysis.formats._streams import MIMETYPE, dtype_of
-from minflux_ophyd.catalog._adapter import table_structure
+from minflux_ophyd.catalog._adapter import RUN_SPEC, RunReader
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._journal import Document, refuse_newer_format
 
-logger = logging.getLogger(__name__)
+_ROOT_SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
+_RUN_SPECS = [{"name": RUN_SPEC.name, "version": RUN_SPEC.version}]
+_LOOK_PERIOD_S = 1.0
+_BATCH = 200
 
-Document = dict[str, Any]
-_FLUSH_PERIOD_S = 1.0
-_JSON_TYPES = {"f": "number", "b": "boolean", "U": "string"}
+# Comparing the index with the folder must not have to read every run's metadata.
+_INDEXED = sql.Table(
+    "minflux_indexed_runs",
+    sql.MetaData(),
+    sql.Column("uid", sql.String, primary_key=True),
+    sql.Column("finished", sql.Boolean, nullable=False),
+)
 
 
-class _RunIndexer:
-    """bluesky's writer for ordinary streams; a row file becomes one table that needs no updates."""
+class RunsTree(CatalogContainerAdapter):
+    """Searches go to the database, and all that lies within a run to its files."""
 
-    def __init__(self, catalog: Any) -> None:
-        self._writer = _RunWriter(catalog, batch_size=10_000, max_array_size=0)
-        self._ordinary = RunNormalizer()
-        self._ordinary.subscribe(self._writer)
-        self._row_streams: dict[str, Document] = {}  # by data key, until the file is announced
-        self._row_files: set[str] = set()
-        self._float_keys: set[str] = set()
+    async def lookup_adapter(self, segments: list[str]) -> Any:
+        if not segments:
+            return self
+        statement = self._scoped(sql.select(orm.Node.metadata_).where(orm.Node.key == segments[0]))
+        async with self.context.session() as db:
+            metadata = (await db.execute(statement)).scalar()
+        if metadata is None:
+            raise NoEntry(segments)
+        try:
+            refuse_newer_format(f"run {segments[0][:8]}", metadata["start"])
+            reader = self.context.reader_of(segments[0], "stop" in metadata)
+            return await anyio.to_thread.run_sync(reader.adapter, metadata)
+        except (OSError, ValueError) as error:
+            raise HTTPException(409, str(error)) from None
 
-    def __call__(self, name: str, doc: Document) -> None:
-        if name == "start":
-            doc = plain(doc)
-        elif name == "descriptor":
-            doc = self._describe(doc)
-        elif name == "stream_resource" and doc["mimetype"] == MIMETYPE:
-            return self._register(doc)
-        elif name == "stream_datum" and doc["stream_resource"] in self._row_files:
-            return None
-        elif name == "event_page":
-            # A column's type is taken from its first values, and 0 may be followed by 0.5.
-            keys = self._float_keys & doc["data"].keys()
-            floats = {key: [float(value) for value in doc["data"][key]] for key in keys}
-            doc = {**doc, "data": doc["data"] | floats}
-        self._ordinary(name, doc)
-        return None
-
-    def _describe(self, doc: Document) -> Document:
-        keys = {}
-        for name, key in doc["data_keys"].items():
-            if key.get("external") == "STREAM:" and isinstance(key.get("dtype_numpy"), list):
-                self._row_streams[name] = doc
-                dtype = dtype_of(key)
-                for column in dtype.names or ():
-                    kind = _JSON_TYPES.get(dtype[column].kind, "integer")
-                    keys[column] = {"source": key["source"], "dtype": kind, "shape": []}
-            else:
-                keys[name] = key
-                if key["dtype"] == "number" and not key["shape"]:
-                    self._float_keys.add(name)
-        owned = {
-            device: [name for name in names if name in keys]
-            for device, names in doc.get("object_keys", {}).items()
-        }
-        return {**doc, "data_keys": keys, "object_keys": owned}
-
-    def _register(self, resource: Document) -> None:
-        descriptor = self._row_streams.pop(resource["data_key"])
-        self._row_files.add(resource["uid"])
-        source = DataSource(
-            structure_family=StructureFamily.table,
-            structure=table_structure(dtype_of(descriptor["data_keys"][resource["data_key"]])),
-            mimetype=MIMETYPE,
-            parameters={"time": descriptor["time"]},
-            assets=[Asset(data_uri=resource["uri"], is_directory=False, parameter="data_uri")],
-            management=Management.external,
-        )
-        stream = self._writer._desc_nodes[descriptor["uid"]]
-        stream.new(StructureFamily.table, [source], key="internal")
-
-    def flush(self) -> None:
-        """Write the events that wait for their batch to fill."""
-        for stream, events in self._writer._internal_data_cache.items():
-            if events:
-                self._writer._write_internal_data(events, self._writer._desc_nodes[stream])
-                events.clear()
+    async def shutdown(self) -> None:
+        await self.context.engine.dispose()
 
 
 class Index:
-    """Takes documents from any thread. A run whose indexing fails is left to its journal."""
+    """Keeps an initialised Tiled database in step with a folder. Use it in one event loop."""
 
-    def __init__(self, catalog: Any) -> None:
-        self._catalog = catalog
-        self._runs: dict[str, _RunIndexer] = {}
-        self.errors: dict[str, Exception] = {}
-        self._queue: queue.Queue[tuple[str, str, Any]] = queue.Queue()
-        self._thread = threading.Thread(target=self._work, name="catalog index", daemon=True)
-        self._thread.start()
+    def __init__(self, folder: CatalogFolder, database_uri: str) -> None:
+        self.folder = folder
+        settings = DatabaseSettings(
+            uri=ensure_specified_sql_driver(database_uri),
+            pool_size=5,
+            max_overflow=10,
+            pool_pre_ping=not database_uri.startswith("sqlite"),
+        )
+        # A pool of its own: Tiled would share one between the event loops of two catalogs.
+        self._engine = open_database_connection_pool(settings)
+        context = Context(settings)
+        # Recovery and copying may mend a journal as the run ends, so it is then read afresh.
+        context.reader_of = lru_cache(8)(lambda uid, _: RunReader(folder.run_folder(uid)))
+        self.tree = RunsTree(context, RootNode({}, [_ROOT_SPEC], None))
+        self._next_look_s = 0.0
+        self._updating = anyio.Lock()
 
-    def put(self, uid: str, name: str, doc: Document) -> None:
-        self._queue.put((uid, name, doc))
+    async def prepare(self) -> None:
+        async with self._engine.begin() as db:
+            await db.execute(sql.schema.CreateTable(_INDEXED, if_not_exists=True))
 
-    def wait(self) -> None:
-        """Return when all documents put so far can be queried."""
-        done = threading.Event()
-        self._queue.put(("", "flush", done))
-        done.wait()
+    async def forget_all(self) -> None:
+        await self._remove(await self._indexed())
 
-    def close(self) -> None:
-        self._queue.put(("", "close", None))
-        self._thread.join()
+    async def refresh(self, *, if_due: bool = False) -> None:
+        """Take in runs that have come, ended or gone, and recover those whose writer died."""
+        if if_due and time.monotonic() < self._next_look_s:
+            return
+        self._next_look_s = time.monotonic() + _LOOK_PERIOD_S
+        indexed = await self._indexed()  # first, for a run is on disk before it is indexed
+        present = await anyio.to_thread.run_sync(self.folder.uids)
+        await self._remove(indexed.keys() - present)
+        unsettled = [uid for uid in present if not indexed.get(uid)]
+        await self.update(unsettled, known_open=indexed.keys())
+        self._next_look_s = time.monotonic() + _LOOK_PERIOD_S
 
-    def _work(self) -> None:
-        flushed_s = time.monotonic()
-        while True:
-            try:
-                uid, name, doc = self._queue.get(timeout=_FLUSH_PERIOD_S)
-            except queue.Empty:
-                uid, name, doc = "", "idle", None
-            if name == "start":
-                self._runs[uid] = _RunIndexer(self._catalog)
-            if uid in self._runs:
-                self._try(uid, self._runs[uid], name, doc)
-            if name == "stop":
-                self._runs.pop(uid, None)
-            if not uid or time.monotonic() - flushed_s > _FLUSH_PERIOD_S:
-                for open_uid, run in list(self._runs.items()):
-                    self._try(open_uid, run.flush)
-                flushed_s = time.monotonic()
-            if name == "flush":
-                doc.set()
-            elif name == "close":
-                return
+    async def update(self, uids: Iterable[str], known_open: Any = ()) -> None:
+        """Index these runs as they are on disk, the oldest first."""
 
-    def _try(self, uid: str, write: Any, *arguments: Any) -> None:
-        try:
-            write(*arguments)
-        except Exception as error:
-            logger.error("run %s is on disk, but could not be indexed: %r", uid[:8], error)
-            self.errors[uid] = error
-            del self._runs[uid]
+        def changed() -> list[Document]:
+            found = filter(None, map(self.folder.summary, uids))
+            runs = [run for run in found if "stop" in run or run["start"]["uid"] not in known_open]
+            return sorted(runs, key=lambda run: run["start"]["time"])
+
+        async with self._updating:
+            runs = iter(await anyio.to_thread.run_sync(changed))
+            while batch := list(islice(runs, _BATCH)):
+                await self._put(batch)
+
+    async def _put(self, runs: list[Document]) -> None:
+        nodes, insert = orm.Node.__table__, self.tree.insert
+        async with self._engine.begin() as db:
+            for run in runs:
+                uid, finished = run["start"]["uid"], "stop" in run
+                metadata = truncate_json_overflow(plain(run))
+                node = insert(nodes).values(parent=0, key=uid, metadata=metadata, specs=_RUN_SPECS)
+                node = node.values(structure_family=StructureFamily.container)
+                state = insert(_INDEXED).values(uid=uid, finished=finished)
+                for row, key, change in (
+                    (node, ["key", "parent"], {"metadata": metadata}),
+                    (state, ["uid"], {"finished": True}),
+                ):
+                    # Another process may have seen the run's end before us.
+                    await db.execute(
+                        row.on_conflict_do_update(index_elements=key, set_=change)
+                        if finished
+                        else row.on_conflict_do_nothing(index_elements=key)
+                    )
+
+    async def _indexed(self) -> dict[str, bool]:
+        async with self._engine.connect() as db:
+            return {uid: finished for uid, finished in await db.execute(sql.select(_INDEXED))}
+
+    async def _remove(self, uids: Iterable[str]) -> None:
+        rest = iter(uids)
+        while batch := list(islice(rest, _BATCH)):
+            async with self._engine.begin() as db:
+                is_gone = orm.Node.key.in_(batch) & (orm.Node.parent == 0)
+                await db.execute(sql.delete(orm.Node).where(is_gone))
+                await db.execute(sql.delete(_INDEXED).where(_INDEXED.c.uid.in_(batch)))

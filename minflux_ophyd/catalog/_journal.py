@@ -12,37 +12,91 @@ from typing import Any
 from analysis.callbacks._output import FORMAT_VERSION
 from analysis.formats._streams import MIMETYPE, path_of
 
+Document = dict[str, Any]
 JOURNAL = "documents.jsonl"
+_STOP = b'{"name": "stop"'
+_TAIL_BYTES = 4096
+
+
+class NewerFormatError(ValueError):
+    """A later release wrote this."""
+
+
+def refuse_newer_format(what: str, stored: Document) -> None:
+    version = stored.get("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{what} has format version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}: upgrade minflux-ophyd"
+        )
 
 
 def _to_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def append_document(folder: Path, name: str, doc: dict[str, Any]) -> None:
-    line = json.dumps({"name": name, "doc": doc}, default=_to_json)
-    if name == "start":
-        folder.mkdir(parents=True, exist_ok=True)
-    with (folder / JOURNAL).open("a", encoding="utf-8", newline="\n") as file:
-        file.write(line + "\n")
-        if name in ("start", "stream_resource", "stop"):
-            file.flush()
-            os.fsync(file.fileno())
+def _is_row_file(name: str, doc: Document) -> bool:
+    return name == "stream_resource" and doc["mimetype"] == MIMETYPE
 
 
-def read_documents(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The documents written so far, pointing to where their files are now."""
-    with (folder / JOURNAL).open(encoding="utf-8") as file:
+def encode(name: str, doc: Document) -> bytes:
+    """A journal's line. It names a row file without its folder, which may move."""
+    if _is_row_file(name, doc):
+        doc = {**doc, "uri": doc["uri"].rpartition("/")[2]}
+    return json.dumps({"name": name, "doc": doc}, default=_to_json).encode() + b"\n"
+
+
+def decode(line: bytes, folder: Path) -> tuple[str, Document]:
+    try:
+        entry = json.loads(line)
+        name, doc = entry["name"], entry["doc"]
+    except (ValueError, KeyError, TypeError):
+        raise OSError(f"{folder / JOURNAL} is damaged: {line[:40]!r} is no document") from None
+    if _is_row_file(name, doc):
+        doc["uri"] = (folder / path_of(doc["uri"]).name).as_uri()
+    return name, doc
+
+
+def whole_lines(folder: Path, offset: int = 0) -> Iterator[bytes]:
+    """The lines from byte `offset` on, but for one that is still being written."""
+    with (folder / JOURNAL).open("rb") as file:
+        file.seek(offset)
         for line in file:
-            if not line.endswith("\n"):  # still being written
+            if not line.endswith(b"\n"):
                 return
-            entry = json.loads(line)
-            name, doc = entry["name"], entry["doc"]
-            if name == "start" and doc.get("format_version", 0) > FORMAT_VERSION:
-                raise ValueError(
-                    f"run {doc['uid'][:8]} has format version {doc['format_version']}, but this "
-                    f"release reads up to {FORMAT_VERSION}: upgrade minflux-ophyd"
-                )
-            if name == "stream_resource" and doc["mimetype"] == MIMETYPE:
-                doc["uri"] = (folder / path_of(doc["uri"]).name).as_uri()
+            yield line
+
+
+def read_documents(folder: Path) -> Iterator[tuple[str, Document]]:
+    """The documents written so far, pointing to where their files are now."""
+    for line in whole_lines(folder):
+        if line.strip():
+            name, doc = decode(line, folder)
+            if name == "start":
+                refuse_newer_format(f"run {doc['uid'][:8]}", doc)
             yield name, doc
+
+
+def read_start(folder: Path) -> Document | None:
+    """The start document, or None if the folder has none yet."""
+    try:
+        line = next(whole_lines(folder), None)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    if line is None:
+        return None
+    name, doc = decode(line, folder)
+    if name != "start" or doc.get("uid") != folder.name or "time" not in doc:
+        raise OSError(f"{folder / JOURNAL} does not begin with the start of run {folder.name}")
+    return doc
+
+
+def read_stop(folder: Path) -> Document | None:
+    """The stop document, if there is one. Only the end of the journal is read."""
+    with (folder / JOURNAL).open("rb") as file:
+        size, wanted, tail = file.seek(0, os.SEEK_END), _TAIL_BYTES, b""
+        while len(tail) < size and b"\n" not in tail.rstrip():
+            file.seek(max(size - wanted, 0))
+            tail, wanted = file.read(min(wanted, size)), wanted * 8
+    last = tail.rstrip().rpartition(b"\n")[2]
+    return decode(last, folder)[1] if last.startswith(_STOP) and tail.endswith(b"\n") else None

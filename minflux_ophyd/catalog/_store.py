@@ -1,105 +1,116 @@
-"""A catalog folder, opened for reading and writing without a server."""
+"""A catalog, opened for reading and writing: a folder, or the URL of `minflux serve`."""
 
-import logging
-import secrets
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from event_model import RunRouter
-from tiled.catalog import from_uri as open_tree
-from tiled.client import Context, from_context, from_uri
-from tiled.config import Authentication
-from tiled.media_type_registration import default_serialization_registry
-from tiled.server.app import build_app
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._journal import JOURNAL, Document, read_documents
+from minflux_ophyd.catalog._remote import Server, is_url
+from minflux_ophyd.catalog._transfer import FolderFiles, RunFiles
+from minflux_ophyd.catalog._writer import RunWriter
 
-from analysis.formats._streams import MIMETYPE
-from minflux_ophyd.catalog._adapter import RowFileAdapter, export_documents
-from minflux_ophyd.catalog._index import Index
-from minflux_ophyd.catalog._journal import append_document, read_documents
-
-_INDEX = "index"
-_RUNS = "runs"
-
-default_serialization_registry.register("BlueskyRun", "application/json-seq", export_documents)
-
-
-def is_url(place: object) -> bool:
-    return isinstance(place, str) and place.startswith(("http://", "https://"))
+_PICTURES_ELSEWHERE = "minflux-pictures"
 
 
 class Store:
-    """Call it with documents to store them; query `catalog`, a Tiled client."""
+    """Call it with documents to store them; query `catalog`, a Tiled client.
 
-    def __init__(self, folder: str | PathLike[str], *, create: bool = True) -> None:
-        self.folder = Path(folder).expanduser().resolve()
-        if self.folder.is_file():
-            raise NotADirectoryError(f"{self.folder} is a file, but a catalog is a folder")
-        is_empty = self.folder.is_dir() and not any(self.folder.iterdir())
-        if not (create or is_empty or (self.folder / _RUNS).is_dir()):
-            raise FileNotFoundError(f"there is no catalog in {self.folder}")
-        self._context = _embedded_tiled(self.folder)
-        self.catalog = from_context(self._context)
-        self._index = Index(self.catalog)
-        self._router = RunRouter([self._begin])
-        self._writing = threading.Lock()  # the RunEngine and analyses write from their own threads
+    Attributes
+    ----------
+    place
+        The folder or the URL, as text.
+    folder
+        Where runs are written. For a server, they wait there until it has them.
+    pictures
+        Where pictures and reports go.
+    files
+        The runs' files, for copying.
+    """
+
+    def __init__(
+        self, place: str | PathLike[str], *, create: bool = True, rebuild_index: bool = False
+    ) -> None:
+        with ExitStack() as stack:
+            self.files: RunFiles
+            if is_url(place):
+                self._open_server(stack, str(place))
+            else:
+                self._open_folder(stack, CatalogFolder(place, create=create), rebuild_index)
+            self.folder = self._folder.path
+            is_ours = self._outbox is None and not self._folder.why_unwritable
+            self.pictures = (
+                self.folder / "pictures" if is_ours else Path(_PICTURES_ELSEWHERE).resolve()
+            )
+            self._writer = stack.enter_context(closing(RunWriter(self._folder.run_folder)))
+            self.close = stack.pop_all().close
+
+    def _open_folder(self, stack: ExitStack, folder: CatalogFolder, rebuild_index: bool) -> None:
+        from minflux_ophyd.catalog._app import embedded  # a client needs no server code
+
+        self._tiled = stack.enter_context(embedded(folder, rebuild=rebuild_index))
+        self._indexer = stack.enter_context(ThreadPoolExecutor(1, "index"))
+        self._folder, self._outbox = folder, None
+        self.place, self.files, self.catalog = (
+            str(folder.path),
+            FolderFiles(folder),
+            self._tiled.catalog,
+        )
+
+    def _open_server(self, stack: ExitStack, url: str) -> None:
+        from minflux_ophyd.catalog._outbox import Outbox
+
+        server = stack.enter_context(closing(Server(url)))
+        self.place, self.files, self.catalog = server.url, server, server.catalog()
+        server.require_ours()
+        self._outbox = stack.enter_context(closing(Outbox(server)))
+        self._folder = self._outbox.folder
 
     def run_folder(self, uid: str) -> Path:
-        return self.folder / _RUNS / uid
+        """Where the files of a new run go."""
+        self.require_writable()
+        return self._folder.run_folder(uid)
 
-    def documents(self, uid: str) -> Iterator[tuple[str, dict[str, Any]]]:
-        return read_documents(self.run_folder(uid))
+    def require_writable(self) -> None:
+        self._folder.require_writable()
 
-    def __call__(self, name: str, doc: dict[str, Any]) -> None:
-        with self._writing:
-            self._router(name, doc)
-        if name == "stop":  # whoever gets the uid next expects to find the run
-            self._index.wait()
-            if error := self._index.errors.pop(doc["run_start"], None):
-                folder = self.run_folder(doc["run_start"])
-                raise OSError(f"the run is whole in {folder}, but not in the index: {error}")
+    def holds(self, uid: str) -> bool:
+        """Whether the run's files are on this computer, so that reading it needs no index."""
+        return (self._folder.run_folder(uid) / JOURNAL).is_file()
 
-    def _begin(self, name: str, start: dict[str, Any]) -> tuple[list[Callable[..., None]], list]:
-        def write(name: str, doc: dict[str, Any]) -> None:
-            append_document(self.run_folder(start["uid"]), name, doc)
-            self._index.put(start["uid"], name, doc)
+    def documents(self, uid: str) -> Iterator[tuple[str, Document]]:
+        """A run's documents, pointing to files on this computer."""
+        if self._outbox and not self.holds(uid):
+            return read_documents(self._outbox.fetch(uid))
+        return read_documents(self._folder.run_folder(uid))
 
-        return [write], []
+    def __call__(self, name: str, doc: Document) -> None:
+        if name == "start":
+            self.require_writable()
+        self._writer(name, doc)
+        if name == "start":
+            self.publish(doc["uid"], wait=False)
+        elif name == "stop" and self.holds(doc["run_start"]):
+            self.publish(doc["run_start"])  # whoever gets the uid next expects to find the run
 
-    def close(self) -> None:
-        self._index.close()
-        self._context.close()
-
-
-def _embedded_tiled(folder: Path) -> Context:
-    index = folder / _INDEX
-    (folder / _RUNS).mkdir(parents=True, exist_ok=True)
-    (index / "arrays").mkdir(parents=True, exist_ok=True)
-    logging.getLogger("tiled").setLevel(logging.WARNING)
-    tree = open_tree(
-        f"sqlite:///{(index / 'catalog.sqlite').as_posix()}",
-        init_if_not_exists=True,
-        writable_storage=[
-            str(index / "arrays"),
-            f"sqlite:///{(index / 'events.sqlite').as_posix()}",
-        ],
-        readable_storage=[str(folder / _RUNS)],
-        adapters_by_mimetype={MIMETYPE: RowFileAdapter},
-        specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
-    )
-    key = Authentication(single_user_api_key=secrets.token_hex(32))
-    return Context.from_app(build_app(tree, authentication=key))
+    def publish(self, uid: str, *, wait: bool = True) -> None:
+        """Let searches find a run as it now is on disk."""
+        if self._outbox:
+            self._outbox.send(uid, wait=wait)
+        elif wait:
+            self._indexer.submit(self._tiled.update, uid).result()
+        else:
+            self._indexer.submit(self._tiled.update, uid)
 
 
 @contextmanager
 def opened(folder_or_url: str | PathLike[str]) -> Iterator[Any]:
     if is_url(folder_or_url):
-        client = from_uri(folder_or_url)
-        with closing(client.context):
-            yield client
+        with closing(Server(str(folder_or_url))) as server:
+            yield server.catalog()
     else:
         with closing(Store(folder_or_url, create=False)) as store:
             yield store.catalog

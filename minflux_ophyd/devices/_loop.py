@@ -2,18 +2,20 @@
 
 import asyncio
 import logging
+import threading
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import anyio.to_thread
+import anyio
 import numpy as np
 from numpy.typing import NDArray
 from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
 from ophyd_async.core import StandardReadableFormat as Format
 
+from analysis._background import in_background
 from analysis._records import RECORD, missing_cycles
 from analysis.formats._streams import RowFile, describe_rows
 from minflux_ophyd.drivers import LoopDriver
@@ -48,6 +50,15 @@ class _Recording:
         self.next_cycle = (int(records["cycle"][-1]) + 1) % 2**32
         self.next_trace = int(records["trace"][-1]) + 1
         return missing
+
+    def keep_synced(self, landed: threading.Event) -> None:
+        """Sync the file twice a second, and once more when the flight has `landed`."""
+        wait_s = _SYNC_PERIOD_S
+        while not landed.wait(wait_s):
+            due_s = time.monotonic() + _SYNC_PERIOD_S
+            self.file.sync()
+            wait_s = due_s - time.monotonic()
+        self.file.sync()
 
 
 class Loop(StandardReadable):
@@ -106,7 +117,10 @@ class Loop(StandardReadable):
             raise RuntimeError(f"prepare {self.name} with a program before declaring its stream")
         if not self.flying:
             self._recording = _Recording(self._folder(), self._program)
-        return describe_rows(_DATA_KEY, RECORD, f"loop://{self.name}")
+        assert self._recording is not None
+        # The file's name lets recovery find it, if we die before the first collect.
+        source = f"loop://{self.name}/{self._recording.file.path.name}"
+        return describe_rows(_DATA_KEY, RECORD, source)
 
     @AsyncStatus.wrap
     async def kickoff(self) -> None:
@@ -128,7 +142,9 @@ class Loop(StandardReadable):
     async def _record(self, recording: _Recording) -> None:
         lost_before = await self.lost_cycles.get_value()
         missing = 0
-        synced_s = time.monotonic()
+        landed = threading.Event()
+        # In a thread of its own, so that a slow disk never delays a read.
+        syncing = asyncio.wrap_future(in_background(lambda: recording.keep_synced(landed)))
         try:
             while True:
                 block = await self._driver.read()
@@ -136,13 +152,14 @@ class Loop(StandardReadable):
                 self._set_lost_cycles(lost_before + max(missing, block.dropped))
                 if block.finished:
                     break
-                if time.monotonic() - synced_s > _SYNC_PERIOD_S:
-                    synced_s = time.monotonic()
-                    await anyio.to_thread.run_sync(recording.file.sync)
+                if syncing.done():
+                    syncing.result()
         except BaseException:
             await self._driver.stop()  # no light without a record of it
             raise
-        await anyio.to_thread.run_sync(recording.file.sync)
+        finally:
+            landed.set()
+        await syncing
         if lost := max(missing, block.dropped):
             # Cycles lost at the very end show as a jump before the next kickoff's records.
             recording.next_cycle = (recording.next_cycle + lost - missing) % 2**32

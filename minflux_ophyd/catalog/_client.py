@@ -1,0 +1,89 @@
+"""bluesky's Tiled clients, with the few changes that make them do what one expects here."""
+
+import numbers
+from collections import ChainMap
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import xarray
+from bluesky_tiled_plugins.clients.bluesky_event_stream import (
+    DATAVALUES,
+    TIMESTAMPS,
+    BlueskyEventStreamV3,
+)
+from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV2, BlueskyRunV3
+from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
+from tiled.client import Context, from_context
+from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH
+from tiled.queries import KeyPresent
+
+IS_RAW = KeyPresent("start.parent_uid", exists=False)
+
+
+class _Clients(ChainMap[str, Any]):
+    """The client class for each spec. Unlike Tiled's map, a copy leaves the original alone."""
+
+    def set(self, spec: str, load: Any) -> None:
+        self[spec] = load()
+
+
+class Catalog(CatalogOfBlueskyRuns):
+    """Negative indices count measured and imported runs: ``catalog[-1]`` is not its analysis.
+
+    In a selection that holds only derived runs, they count those.
+    """
+
+    def __getitem__(self, key: Any) -> Any:
+        counts_back = isinstance(key, slice) or (isinstance(key, numbers.Integral) and int(key) < 0)
+        raw = self.search(IS_RAW) if counts_back else None
+        return CatalogOfBlueskyRuns.__getitem__(raw if raw and len(raw) else self, key)
+
+    def _with_runs_as(self, run_class: type) -> Self:
+        clients = self.structure_clients.new_child({"BlueskyRun": run_class})
+        return self.new_variation(structure_clients=clients)
+
+    @property
+    def v2(self) -> Self:
+        return self._with_runs_as(BlueskyRunV2)
+
+    @property
+    def v3(self) -> Self:
+        return self._with_runs_as(BlueskyRunV3)
+
+
+class EventStream(BlueskyEventStreamV3):
+    """`read` keeps the order of the columns, and gives them one length while the run grows."""
+
+    def read(
+        self, variables: Iterable[Any] | None = (DATAVALUES,), dim0: str | None = None
+    ) -> xarray.Dataset:
+        asked = set(variables or (DATAVALUES,))
+
+        def is_wanted(name: str) -> bool:
+            kind = TIMESTAMPS if name.startswith("ts_") else DATAVALUES
+            return name in asked or (kind in asked and name != "seq_num")
+
+        arrays: dict[str, Any] = {}
+        for name, part in self.base.items():
+            if name == "internal" and (columns := list(filter(is_wanted, part.columns))):
+                table = part.read_partition(0, columns)
+                for column in columns:
+                    values = table[column].to_numpy()
+                    arrays[column] = values.astype(str) if values.dtype.kind == "O" else values
+            elif name != "internal" and is_wanted(name):
+                arrays[name] = np.asarray(part[: part.shape[0]])
+        if unknown := sorted(name for name in asked - arrays.keys() if isinstance(name, str)):
+            raise KeyError(f"stream {self.item['id']!r} has no {', '.join(unknown)}")
+        length = min(map(len, arrays.values()), default=0)
+        variables_ = {}
+        for name, values in arrays.items():
+            dims = (dim0 or "time", *(f"{name}_dim{axis}" for axis in range(1, values.ndim)))
+            variables_[name] = (dims, values[:length])
+        return xarray.Dataset(variables_)
+
+
+def catalog_client(context: Context, path: list[str] | None = None) -> Any:
+    ours = {"CatalogOfBlueskyRuns": Catalog, "BlueskyEventStream": EventStream}
+    clients = _Clients(ours, DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"])
+    return from_context(context, clients, node_path_parts=path)

@@ -1,0 +1,121 @@
+"""A catalog's folder: where its runs are, and what state they are in. This needs no Tiled."""
+
+import json
+import logging
+import os
+import re
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+from analysis.callbacks._output import FORMAT_VERSION
+from minflux_ophyd.catalog._journal import (
+    Document,
+    NewerFormatError,
+    read_start,
+    read_stop,
+    refuse_newer_format,
+)
+from minflux_ophyd.catalog._recovery import recover
+
+logger = logging.getLogger(__name__)
+
+INCOMING = "incoming"  # a file in the folder of a run that is being copied here
+_STAMP = "catalog.json"
+_PROBE_BYTES = 2**17
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether `name` stays inside a folder, on every system."""
+    return re.fullmatch(r"\w[\w .+-]*", name) is not None
+
+
+class CatalogFolder:
+    def __init__(self, path: str | PathLike[str], *, create: bool = True) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._runs = self.path / "runs"
+        self._warned: set[str] = set()
+        if self.path.is_file():
+            raise NotADirectoryError(f"{self.path} is a file, but a catalog is a folder")
+        self._check_format()
+        is_empty = self.path.is_dir() and not any(self.path.iterdir())
+        is_catalog = self._runs.is_dir() or (self.path / _STAMP).is_file()
+        if not (create or is_empty or is_catalog):
+            raise FileNotFoundError(f"there is no catalog in {self.path}")
+        self.why_unwritable = self._prepare_for_writing()
+        if self.why_unwritable and not self.path.is_dir():
+            self.require_writable()
+
+    def _check_format(self) -> None:
+        try:
+            stamp = dict(json.loads((self.path / _STAMP).read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return  # each run states its format too
+        refuse_newer_format(f"the catalog in {self.path}", stamp)
+
+    def _prepare_for_writing(self) -> str | None:
+        try:
+            self._runs.mkdir(parents=True, exist_ok=True)
+            # Only trying tells a read-only share or a full disk.
+            probe = self.path / f".probe-{os.urandom(8).hex()}"
+            try:
+                probe.write_bytes(bytes(_PROBE_BYTES))
+            finally:
+                with suppress(OSError):
+                    probe.unlink()
+            if not (self.path / _STAMP).exists():
+                (self.path / _STAMP).write_text(f'{{"format_version": {FORMAT_VERSION}}}\n')
+        except OSError as error:
+            return error.strerror or str(error)
+        return None
+
+    def require_writable(self) -> None:
+        if self.why_unwritable:
+            self.why_unwritable = self._prepare_for_writing()  # there may be room again
+        if self.why_unwritable:
+            raise OSError(f"cannot write to the catalog in {self.path}: {self.why_unwritable}")
+
+    def run_folder(self, uid: str) -> Path:
+        if not is_plain_name(uid):
+            raise ValueError(f"{uid!r} is not the uid of a run")
+        return self._runs / uid
+
+    def uids(self) -> set[str]:
+        names = os.listdir(self._runs) if self._runs.is_dir() else []  # noqa: PTH208
+        return set(filter(is_plain_name, names))
+
+    def summary(self, uid: str) -> Document | None:
+        """A run's `start` and, if it has ended, its `stop`. One without a writer is ended here.
+
+        None for a folder that holds no run yet, or one that cannot be read.
+        """
+        folder = self.run_folder(uid)
+        try:
+            if (start := read_start(folder)) is None:
+                return None
+            incoming, stop = (folder / INCOMING).exists(), read_stop(folder)
+            if incoming:
+                return None if stop else {"start": start}  # its checksums are still to come
+            if stop is None and self._recovered(start):
+                stop = read_stop(folder)
+        except OSError as error:
+            self._warn(uid, f"run {uid[:8]} is left out: {error}")
+            return None
+        return {"start": start, "stop": stop} if stop else {"start": start}
+
+    def _recovered(self, start: Document) -> bool:
+        uid = start["uid"]
+        try:
+            refuse_newer_format("it", start)
+            if recover(self.run_folder(uid)):
+                logger.warning("run %s was interrupted; all that it had written is kept", uid[:8])
+                return True
+        except (OSError, NewerFormatError) as error:
+            if not self.why_unwritable:
+                self._warn(uid, f"run {uid[:8]} has no end, and is left as it is: {error}")
+        return False
+
+    def _warn(self, uid: str, message: str) -> None:
+        if uid not in self._warned:
+            self._warned.add(uid)
+            logger.warning("%s", message)

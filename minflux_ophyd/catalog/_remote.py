@@ -1,0 +1,114 @@
+"""Talking to `minflux serve`."""
+
+import os
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import httpx2
+
+from minflux_ophyd.catalog._transfer import ChecksumError, Listing
+
+KEY_VARIABLE = "TILED_API_KEY"
+ROUTE = "/api/v1/minflux"
+WRONG_CHECKSUM = 412
+_TIMEOUT_S = 10.0
+_CHECKSUM_TIMEOUT_S = 1800.0  # a night's records take minutes to read
+
+
+def is_url(place: object) -> bool:
+    return isinstance(place, str) and place.lower().startswith(("http://", "https://"))
+
+
+def api_key() -> str:
+    key = os.environ.get(KEY_VARIABLE, "").strip()
+    if not key:
+        raise PermissionError(f"a server needs a key: set the environment variable {KEY_VARIABLE}")
+    if not (key.isascii() and key.isalnum()):
+        raise ValueError(f"{KEY_VARIABLE} may hold only letters and digits")
+    return key
+
+
+class Server:
+    """The `RunFiles` of a server. While it is away, every call raises ConnectionError."""
+
+    def __init__(self, url: str) -> None:
+        parts = urlsplit(url)
+        if parts.query or parts.fragment or "@" in parts.netloc:
+            raise ValueError(f"a catalog's URL takes no key or password: set {KEY_VARIABLE}")
+        self.url = url.rstrip("/")
+        self._root = self.url.partition("/api/v1")[0]
+        headers = {"Authorization": f"Apikey {api_key()}"}
+        self._http = httpx2.Client(headers=headers, timeout=_TIMEOUT_S)
+        self._context: Any = None
+
+    def _away(self, error: object) -> ConnectionError:
+        return ConnectionError(f"the server at {self.url} does not answer: {error}")
+
+    def _request(self, method: str, path: str, **options: Any) -> httpx2.Response:
+        try:
+            response = self._http.request(method, self._root + path, **options)
+        except httpx2.TransportError as error:
+            raise self._away(error) from None
+        if response.status_code in (401, 403):
+            raise PermissionError(f"the server at {self.url} refuses the key in {KEY_VARIABLE}")
+        if response.status_code in (502, 503, 504):  # from a proxy in front of it
+            raise self._away(response.reason_phrase)
+        if not response.is_success:
+            is_json = response.headers.get("content-type") == "application/json"
+            detail = response.json().get("detail") if is_json else response.reason_phrase
+            if response.status_code == WRONG_CHECKSUM:
+                raise ChecksumError(detail)
+            kind = FileNotFoundError if response.status_code == 404 else OSError
+            raise kind(f"the server at {self.url} answers: {detail}")
+        return response
+
+    def require_ours(self) -> None:
+        try:
+            self._request("GET", ROUTE)
+        except FileNotFoundError:
+            raise ValueError(f"{self.url} is not a server of `minflux serve`") from None
+
+    def catalog(self) -> Any:
+        """A Tiled client. This works with any Tiled server."""
+        from tiled.client import Context
+
+        from minflux_ophyd.catalog._client import catalog_client
+
+        self._request("GET", "/api/v1/metadata/")  # Tiled would go on trying for a minute
+        self._context, path = Context.from_any_uri(self.url, api_key=api_key())
+        send = self._context.http_client.send
+
+        def send_or_give_up(*arguments: Any, **options: Any) -> Any:
+            try:
+                return send(*arguments, **options)
+            except (httpx2.ConnectError, httpx2.TimeoutException) as error:
+                raise self._away(error) from None
+
+        self._context.http_client.send = send_or_give_up
+        return catalog_client(self._context, path)
+
+    def _of_run(self, method: str, uid: str, part: str, **options: Any) -> httpx2.Response:
+        return self._request(method, f"{ROUTE}/runs/{quote(uid)}/{quote(part)}", **options)
+
+    def listing(self, uid: str) -> Listing:
+        answer = self._of_run("GET", uid, "files").json()
+        return Listing(answer["sizes"], answer["finished"])
+
+    def checksums(self, uid: str) -> dict[str, str]:
+        return self._of_run("GET", uid, "checksums", timeout=_CHECKSUM_TIMEOUT_S).json()
+
+    def read(self, uid: str, name: str, offset: int, size: int) -> bytes:
+        where = {"offset": offset, "size": size}
+        return self._of_run("GET", uid, f"files/{name}", params=where).content
+
+    def write(self, uid: str, name: str, offset: int, data: bytes) -> None:
+        self._of_run("PUT", uid, f"files/{name}", params={"offset": offset}, content=data)
+
+    def finish(self, uid: str, sizes: dict[str, int], checksums: dict[str, str]) -> None:
+        body = {"sizes": sizes, "checksums": checksums}
+        self._of_run("PUT", uid, "checksums", json=body, timeout=_CHECKSUM_TIMEOUT_S)
+
+    def close(self) -> None:
+        self._http.close()
+        if self._context is not None:
+            self._context.close()

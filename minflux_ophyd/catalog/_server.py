@@ -1,0 +1,139 @@
+"""A catalog folder on the network: Tiled, and the routes through which runs come and go."""
+
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from os import PathLike
+from typing import Annotated, Any
+
+import anyio
+import anyio.to_thread
+import uvicorn
+from fastapi import APIRouter, Body, HTTPException, Query, Request, Response, Security
+from sqlalchemy import make_url
+from sqlalchemy.exc import SQLAlchemyError
+from tiled.catalog.core import initialize_catalog_database
+from tiled.server.authentication import check_scopes
+
+from analysis.callbacks._output import FORMAT_VERSION
+from minflux_ophyd.catalog._app import tiled_app
+from minflux_ophyd.catalog._database import sqlite_index
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._index import Index
+from minflux_ophyd.catalog._journal import JOURNAL
+from minflux_ophyd.catalog._remote import ROUTE, WRONG_CHECKSUM, api_key
+from minflux_ophyd.catalog._transfer import CHUNK_BYTES, ChecksumError, FolderFiles
+
+Offset = Annotated[int, Query(ge=0)]
+
+
+async def _answer(work: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return await anyio.to_thread.run_sync(work, *arguments)
+    except ChecksumError as error:
+        raise HTTPException(WRONG_CHECKSUM, str(error)) from None
+    except (OSError, ValueError) as error:
+        raise HTTPException(409, str(error)) from None
+
+
+def _file_routes(index: Index) -> APIRouter:
+    """`RunFiles` over HTTP. Every route needs the key."""
+    files = FolderFiles(index.folder)
+    may_use_data = Security(check_scopes, scopes=["read:data", "write:data"])
+    router = APIRouter(prefix=ROUTE, dependencies=[may_use_data])
+
+    @router.get("")
+    async def about() -> dict[str, int]:
+        return {"format_version": FORMAT_VERSION}
+
+    @router.get("/runs/{uid}/files")
+    async def listing(uid: str) -> dict[str, Any]:
+        return asdict(await _answer(files.listing, uid))
+
+    @router.get("/runs/{uid}/checksums")
+    async def checksums(uid: str) -> dict[str, str]:
+        return await _answer(files.checksums, uid)
+
+    @router.get("/runs/{uid}/files/{name}")
+    async def read(
+        uid: str, name: str, offset: Offset, size: Annotated[int, Query(ge=0, le=CHUNK_BYTES)]
+    ) -> Response:
+        data = await _answer(files.read, uid, name, offset, size)
+        return Response(data, media_type="application/x-minflux-part")  # not worth compressing
+
+    @router.put("/runs/{uid}/files/{name}")
+    async def write(uid: str, name: str, offset: Offset, request: Request) -> None:
+        await _answer(files.write, uid, name, offset, await request.body())
+        if name == JOURNAL and offset == 0:
+            await index.update([uid])
+
+    @router.put("/runs/{uid}/checksums")
+    async def finish(
+        uid: str,
+        sizes: Annotated[dict[str, int], Body()],
+        checksums: Annotated[dict[str, str], Body()],
+    ) -> None:
+        await _answer(files.finish, uid, sizes, checksums)
+        await index.update([uid])
+
+    return router
+
+
+@contextmanager
+def _database(folder: CatalogFolder, uri: str | None, rebuild: bool) -> Iterator[str]:
+    if uri is None:
+        with sqlite_index(folder, rebuild=rebuild) as ours:
+            yield ours
+        return
+    if not uri.startswith("postgresql://"):
+        raise ValueError("the database is postgresql://USER@HOST/NAME; leave it out for SQLite")
+    try:
+        import asyncpg
+    except ImportError:
+        raise ImportError('PostgreSQL needs: pip install "minflux-ophyd[facility]"') from None
+    try:
+        initialize_catalog_database(uri)
+    except (OSError, SQLAlchemyError, asyncpg.PostgresError) as error:
+        cause = getattr(error, "orig", error)
+        raise ConnectionError(f"cannot use {make_url(uri).set(query={})!r}: {cause}") from None
+    yield uri
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise OSError(f"cannot listen on {host}, port {port}: {error.strerror}") from None
+
+
+def serve(
+    path: str | PathLike[str],
+    *,
+    host: str,
+    port: int,
+    database: str | None,
+    rebuild_index: bool,
+    on_ready: Callable[[str], None],
+) -> None:
+    """Serve until interrupted. `on_ready` gets the URL; port 0 picks a free one."""
+    key = api_key()
+    with ExitStack() as stack:
+        listener = stack.enter_context(_listen(host, port))
+        folder = CatalogFolder(path)
+        index = Index(folder, stack.enter_context(_database(folder, database, rebuild_index)))
+        app = tiled_app(index, key)
+        app.include_router(_file_routes(index))
+        # No access log: a browser sends the key in the URL.
+        config = uvicorn.Config(app, log_level="warning", access_log=False, timeout_keep_alive=75)
+
+        async def run() -> None:
+            await index.prepare()
+            if rebuild_index:
+                await index.forget_all()
+            await index.refresh()
+            on_ready(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
+            await uvicorn.Server(config).serve([listener])
+
+        anyio.run(run)

@@ -1,0 +1,141 @@
+"""Writing documents into the folders of their runs."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from analysis.formats._streams import sync_file
+from minflux_ophyd.catalog._disk import sync_folder, try_lock
+from minflux_ophyd.catalog._journal import JOURNAL, Document, encode
+from minflux_ophyd.catalog._ledger import Ledger
+
+logger = logging.getLogger(__name__)
+
+RESERVE = "reserve"
+_RESERVE_BYTES = 2**18
+_SYNC_PERIOD_S = 0.5
+
+
+class _OpenRun:
+    """Its lock on the journal tells other processes that the run is alive."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+        self._file = (folder / JOURNAL).open("xb", buffering=0)
+        try_lock(self._file)
+        self._ledger = Ledger(folder)
+        self._unwritten = b""
+        self._unsynced = False
+        self._syncing = threading.Lock()
+        with suppress(OSError):  # given up when the disk is full, so that the run can still end
+            (folder / RESERVE).write_bytes(os.urandom(_RESERVE_BYTES))
+
+    def append(self, name: str, doc: Document) -> None:
+        """Add a document. One that does not fit is tried again with the next."""
+        self._add(name, doc)
+        try:
+            self._write()
+        except OSError as error:
+            (self.folder / RESERVE).unlink(missing_ok=True)
+            with suppress(OSError):
+                self._write()
+            raise self._explained(error) from error
+
+    def finish(self, stop: Document) -> None:
+        """Announce rows that a plan left uncollected, and write `stop` when all else is safe."""
+        try:
+            (self.folder / RESERVE).unlink(missing_ok=True)
+            if missing := list(self._ledger.missing_documents()):
+                for name, doc in missing:
+                    self._add(name, doc)
+                stop = stop | {"num_events": self._ledger.event_counts()}
+            for path in self.folder.glob("*.npy"):
+                sync_file(path)
+            self._add("stop", stop)
+            self._write()
+            self.sync()
+        except OSError as error:
+            raise self._explained(error) from error
+        finally:
+            self.close()
+
+    def _add(self, name: str, doc: Document) -> None:
+        self._unwritten += encode(name, doc)
+        self._ledger(name, doc)
+
+    def _write(self) -> None:
+        while self._unwritten:
+            self._unwritten = self._unwritten[self._file.write(self._unwritten) :]
+            self._unsynced = True
+
+    def _explained(self, error: OSError) -> OSError:
+        return OSError(error.errno, f"cannot write to {self.folder}: {error.strerror}")
+
+    def sync(self) -> None:
+        with self._syncing:
+            if self._unsynced and not self._file.closed:
+                self._unsynced = False
+                os.fsync(self._file.fileno())
+                sync_folder(self.folder)
+                sync_folder(self.folder.parent)
+
+    def close(self) -> None:
+        with self._syncing:
+            self._file.close()
+
+
+class RunWriter:
+    """Takes the documents of any number of runs, from any thread."""
+
+    def __init__(self, folder_of: Callable[[str], Path]) -> None:
+        self._folder_of = folder_of
+        self._runs: dict[str, _OpenRun] = {}  # by the uids of run, descriptors and resources
+        self._routing = threading.Lock()
+        self._closed = threading.Event()
+        self._syncer = threading.Thread(target=self._keep_syncing, name="sync", daemon=True)
+        self._syncer.start()
+
+    def __call__(self, name: str, doc: Document) -> None:
+        run = self._route(name, doc)
+        if run is not None and name == "stop":
+            run.finish(doc)
+        elif run is not None:
+            run.append(name, doc)
+        elif name != "stop":  # the RunEngine also closes a run whose start was refused
+            raise ValueError(f"this {name} document belongs to no open run")
+
+    def _route(self, name: str, doc: Document) -> _OpenRun | None:
+        with self._routing:
+            if name == "start":
+                self._runs[doc["uid"]] = _OpenRun(self._folder_of(doc["uid"]))
+                return self._runs[doc["uid"]]
+            parent = doc.get("run_start") or doc.get("descriptor") or doc.get("resource")
+            run = self._runs.get(parent or "")
+            if run and name in ("descriptor", "resource"):
+                self._runs[doc["uid"]] = run
+            elif name == "stop":
+                self._runs = {uid: other for uid, other in self._runs.items() if other is not run}
+            return run
+
+    def _open_runs(self) -> set[_OpenRun]:
+        with self._routing:
+            return set(self._runs.values())
+
+    def _keep_syncing(self) -> None:
+        while not self._closed.wait(_SYNC_PERIOD_S):
+            for run in self._open_runs():
+                try:
+                    run.sync()
+                except OSError as error:
+                    logger.warning("cannot sync %s: %s", run.folder, error)
+
+    def close(self) -> None:
+        """Runs that are still open are left to recovery."""
+        self._closed.set()
+        self._syncer.join()
+        for run in self._open_runs():
+            run.close()
