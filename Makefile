@@ -14,7 +14,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/.dev
