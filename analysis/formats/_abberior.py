@@ -1,83 +1,162 @@
-"""Exports of Abberior's Imspector in the nested layout: a row per localization, a slot per
-iteration. Lengths are in metres there."""
+"""Exports of Abberior's Imspector, from any container. Lengths are in metres there.
+
+The nested layout has a row per localization and a slot per iteration; its fields are named
+"itr.loc" and so on here. The flat layout has a row per iteration.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_NM_PER_M = 1e9
-# Imspector writes a z of a few 1e-13 m into some 2D files.
-_FLAT_Z_NM = 0.01
+from analysis._validate import Floats
+from analysis.formats._columns import FARTHEST_NM, FLAT_Z_NM
+from analysis.formats._options import NM_PER_UNIT, S_PER_UNIT, ReadOptions, ask_for
+
+Fields = Mapping[str, NDArray]
+
 _UNMEASURED_CFR = -(2.0**-15)
-# No stage travels this far, so such a file is not in metres.
-_FARTHEST_NM = 1e8
 _OPTIONAL_COLUMNS = {"eco": "eco", "efo": "efo_hz", "dcr": "dcr"}
+SLOT_FIELDS = ("loc", "eco", "efo", "efc", "cfr", "dcr")
+ROW_FIELDS = ("tim", "tid", "vld", "fnl", "thi", "itr", *SLOT_FIELDS)
 
 
-def localizations_from_nested(rows: NDArray) -> pd.DataFrame:
-    """The last iteration of each accepted row that has a position."""
-    _require_nested(rows)
-    slots = rows["itr"].reshape(len(rows), -1) if len(rows) else rows["itr"].reshape(0, 1)
-    position_nm = slots["loc"][:, -1].astype(float) * _NM_PER_M
-    keep = rows["vld"].astype(bool) & np.isfinite(position_nm).all(axis=1)
-    if not keep.any():
-        raise ValueError(f"none of its {len(rows)} rows is a valid localization")
-    position_nm = position_nm[keep]
-    if (farthest_nm := np.abs(position_nm).max()) > _FARTHEST_NM:
+def is_abberior(fields: Fields) -> bool:
+    names = set(fields)
+    return any(name.startswith("itr.") for name in names) or bool(names & {"loc", "fnl"})
+
+
+def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.DataFrame:
+    """The last iteration of each accepted localization that has a position."""
+    nested = any(name.startswith("itr.") for name in fields)
+    flat = not nested and ("fnl" in fields or "itr" in fields)
+    needed = ("itr.loc", "vld") if nested else ("loc", "vld", "fnl", "itr") if flat else ("loc",)
+    _check(fields, ("tim", "tid", *needed))
+    last = {name: fields[name] for name in SLOT_FIELDS if name in fields}
+    if nested:
+        last = {
+            name: fields[f"itr.{name}"][:, -1] for name in SLOT_FIELDS if f"itr.{name}" in fields
+        }
+    final = fields["fnl"].astype(bool) if flat else np.ones(len(fields["tim"]), bool)
+    rows = np.flatnonzero(final & fields["vld"].astype(bool) if "vld" in fields else final)
+    position_nm = _positions_nm(last["loc"], rows, options)
+    if not (known := np.isfinite(position_nm).all(axis=0)).all():
+        rows, position_nm = rows[known], position_nm[:, known]
+    if not len(rows):
+        raise ValueError(f"none of its {len(final)} rows is a valid localization")
+    if (farthest_nm := max(position_nm.max(), -position_nm.min())) > FARTHEST_NM:
+        unit = options.unit or "m"
         raise ValueError(
-            f"loc reaches {farthest_nm / _NM_PER_M:g}, so it is not in metres as Imspector "
-            "writes it; use the original export"
+            f"loc reaches {farthest_nm / NM_PER_UNIT[unit]:g}, so it is not in "
+            f"{'metres as Imspector writes it' if unit == 'm' else unit}; {ask_for('unit', 'nm')}"
         )
 
+    trace, threads = _traces(fields)
     columns = {
-        "trace": rows["tid"][keep].astype(np.int64),
-        "t_s": rows["tim"][keep].astype(float),
-        "x_nm": position_nm[:, 0],
-        "y_nm": position_nm[:, 1],
+        "trace": trace[rows],
+        "t_s": fields["tim"][rows].astype(float) * S_PER_UNIT[options.time_unit or "s"],
+        "x_nm": position_nm[0],
+        "y_nm": position_nm[1],
     }
-    if np.any(np.abs(position_nm[:, 2:]) > _FLAT_Z_NM):
-        columns["z_nm"] = position_nm[:, 2]
-    fields = slots.dtype.names or ()
+    if np.any(np.abs(position_nm[2:]) > FLAT_Z_NM):
+        columns["z_nm"] = position_nm[2]
     for field, column in _OPTIONAL_COLUMNS.items():
-        if field in fields and slots[field].ndim == 2:
-            columns[column] = slots[field][keep, -1].astype(np.int64 if field == "eco" else float)
-    if "cfr" in fields:
-        columns["cfr"] = _centre_ratio(slots, keep)
-    table = pd.DataFrame(columns)
-    table.attrs = {"format": "abberior-nested", "rejected_rows": int(np.sum(~keep))}
+        if field in last:
+            values = (last[field] if last[field].ndim == 1 else last[field][:, 0])[rows]
+            whole = field == "eco" and (values.dtype.kind != "f" or np.isfinite(values).all())
+            columns[column] = values.astype(np.int64 if whole else float)
+    if nested and "cfr" in last:
+        columns["cfr"] = _nested_centre_ratio(fields, rows)
+    elif flat and "cfr" in last:
+        columns["cfr"] = _flat_centre_ratio(fields, trace, final)[rows]
+    elif "cfr" in last:
+        columns["cfr"] = _measured(last["cfr"][rows])
+    if threads is not None:
+        columns["thread"] = threads[rows]
+    table = pd.DataFrame(columns, copy=False)
+    layout = "nested" if nested else "flat" if flat else "final"
+    rejected = int(np.count_nonzero(final)) - len(rows)
+    table.attrs = {"format": f"abberior-{layout}", "notes": [], "rejected_rows": rejected}
     return table
 
 
-def _centre_ratio(slots: NDArray, keep: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """cfr of the last iteration that probed the centre, and NaN in rows that skipped it."""
-    cfr = slots["cfr"][keep].astype(float)
+def _positions_nm(loc: NDArray, rows: NDArray[np.intp], options: ReadOptions) -> Floats:
+    """Of shape (d, n)."""
+    if options.unit == "px" or options.time_unit == "frame":
+        raise ValueError("an Imspector export has neither pixels nor frames")
+    position = np.array([loc[:, axis][rows] for axis in range(loc.shape[1])], dtype=float)
+    position *= NM_PER_UNIT[options.unit or "m"]
+    return position
+
+
+def _traces(fields: Fields) -> tuple[NDArray[np.int64], NDArray[np.int64] | None]:
+    """Each row's trace, and its thread if there are several. Threads can share a `tid`."""
+    trace = fields["tid"].astype(np.int64)
+    if "thi" not in fields or not np.ptp(threads := fields["thi"].astype(np.int64)):
+        return trace, None
+    if (pd.Series(threads).groupby(trace).nunique() > 1).any():
+        trace += threads * 10 ** len(str(trace.max()))
+    return trace, threads
+
+
+def _measured(cfr: NDArray) -> Floats:
+    cfr = cfr.astype(float)
     cfr[cfr == _UNMEASURED_CFR] = np.nan
-    # Zero also stands for "not measured". It is real where there is a centre rate to go with it.
-    probed = np.isfinite(slots["efc"][keep]) if "efc" in (slots.dtype.names or ()) else np.False_
-    measuring = np.flatnonzero((np.nan_to_num(cfr) != 0).any(axis=0))
-    cfr[(cfr == 0) & ~probed] = np.nan
-    return cfr[:, measuring[-1]] if len(measuring) else np.full(len(cfr), np.nan)
+    return cfr
 
 
-def _require_nested(rows: NDArray) -> None:
-    names = rows.dtype.names
-    if names is None or rows.ndim != 1:
+def _nested_centre_ratio(fields: Fields, rows: NDArray[np.intp]) -> Floats:
+    """cfr of the last iteration that probed the centre, and NaN in rows that skipped it."""
+    for slot in reversed(range(fields["itr.cfr"].shape[1])):
+        cfr = _measured(fields["itr.cfr"][:, slot][rows])
+        if np.nan_to_num(cfr).any():
+            # Zero also stands for "not measured". It is real where a centre rate goes with it.
+            zeros = np.flatnonzero(cfr == 0)
+            if "itr.efc" in fields:
+                zeros = zeros[~np.isfinite(fields["itr.efc"][rows[zeros], slot])]
+            cfr[zeros] = np.nan
+            return cfr
+    return np.full(len(rows), np.nan)
+
+
+def _flat_centre_ratio(fields: Fields, trace: NDArray, final: NDArray[np.bool_]) -> Floats:
+    """For each row, cfr of the last iteration that probes the centre, if that has run in the same
+    trace since the localization before."""
+    cfr, iteration = _measured(fields["cfr"]), np.ascontiguousarray(fields["itr"])
+    if not (probing := (cfr != 0) & ~np.isnan(cfr)).any():
+        return np.full(len(cfr), np.nan)
+    probes = iteration == iteration[probing].max()
+    if probes[final].all():
+        return cfr
+    order = np.argsort(trace, kind="stable")
+    trace, final, index = trace[order], final[order], np.arange(len(order))
+    begins = np.concatenate([[True], final[:-1] | (trace[1:] != trace[:-1])])
+    start = np.maximum.accumulate(index * begins)
+    probe = np.maximum.accumulate(np.where(probes[order], index, -1))
+    cfr[order] = np.where(probe >= start, cfr[order][probe], np.nan)
+    return cfr
+
+
+def _check(fields: Fields, needed: tuple[str, ...]) -> None:
+    if missing := [name for name in needed if name not in fields]:
         raise ValueError(
-            f"it holds an array of shape {rows.shape} and type {rows.dtype.name}, not Imspector's "
-            "table of localizations with the fields itr, tim, tid and vld"
+            f"it lacks the fields {', '.join(missing)} of an Imspector export; "
+            "export it again with all fields"
         )
-    if "itr" in names and rows["itr"].dtype.names is None:
-        raise ValueError(
-            "it has the flat layout of Imspector 24.10 and later, with a row per iteration; "
-            "only the earlier, nested layout can be read"
-        )
-    missing = [name for name in ("itr", "tim", "tid", "vld") if name not in names]
-    if "itr" in names and "loc" not in (rows["itr"].dtype.names or ()):
-        missing.append("itr.loc")
-    if missing:
-        raise ValueError(f"it lacks the fields {', '.join(missing)} of an Imspector export")
-    if rows["itr"].dtype["loc"].shape not in ((2,), (3,)):
-        raise ValueError(f"loc must hold 2 or 3 numbers, not {rows['itr'].dtype['loc']}")
-    for name in ("tim", "tid", "vld"):
-        if rows.dtype[name].kind not in "biuf":
-            raise ValueError(f"{name} must hold one number per row, not {rows.dtype[name]}")
+    rows = fields["tim"].shape[:1]
+    slots = fields["itr.loc"].shape[1:2] if "itr.loc" in fields else ()
+    for name, values in fields.items():
+        field, lead = name.removeprefix("itr."), rows + slots if "." in name else rows
+        if field not in (SLOT_FIELDS if "." in name else ROW_FIELDS):
+            continue
+        tails = {"loc": [(2,), (3,)], "dcr": [(), (1,), (2,)]}.get(field, [()])
+        shapes = [lead + tail for tail in tails]
+        if values.dtype.kind not in "biuf" or values.shape not in shapes or not rows or 0 in slots:
+            raise ValueError(
+                f"{name} must hold numbers of shape {' or '.join(map(str, shapes))}, not "
+                f"{values.dtype.name} of shape {values.shape}; use the original export"
+            )
+        if field in ("tid", "thi", "itr", "vld", "fnl") and values.dtype.kind == "f":
+            if not np.all(np.abs(values) < 2**53):
+                raise ValueError(f"{name} is missing in some rows; use the original export")

@@ -1,33 +1,142 @@
-"""Writing tables to files that other programs read."""
+"""Writing tables and images to files that other programs read."""
 
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+import csv
+import re
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from analysis._render import Rendering, render
 from analysis._settings import unknown_name
+from analysis._table import position_columns
+from analysis.formats._abberior_export import flat_rows
+from analysis.formats._camera import thunderstorm_table
+from analysis.formats._whole_file import whole_file
+
+SUFFIXES = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".parquet": "parquet",
+    ".hdf5": "picasso",
+    ".npy": "abberior",
+    ".tif": "ome-tiff",
+    ".tiff": "ome-tiff",
+    ".h5": "run",
+}
+FORMATS = (*dict.fromkeys(SUFFIXES.values()), "thunderstorm")
+_ANY_TABLE = ("csv", "tsv", "parquet")
 
 
-@contextmanager
-def whole_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only if the block finishes."""
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent}")
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+def format_for(path: Path, format: str | None) -> str:
+    if format is not None:
+        if format.lower() not in FORMATS:
+            raise unknown_name("format", format, FORMATS)
+        return format.lower()
+    if path.suffix.lower() not in SUFFIXES:
+        raise unknown_name("suffix", path.suffix, SUFFIXES)
+    return SUFFIXES[path.suffix.lower()]
 
 
-def write_table(table: pd.DataFrame, path: Path, *, overwrite: bool = False) -> None:
-    """Write `table` in the format that the suffix of `path` names."""
-    if path.suffix.lower() != ".csv":
-        raise unknown_name("suffix", path.suffix, [".csv"])
+def write_localizations(
+    localizations: pd.DataFrame,
+    path: str | PathLike[str],
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    pixel_nm: float | None = None,
+    blur_nm: float = 0.0,
+) -> int:
+    """Write a table, whole or not at all, and return the number of its rows in the file.
+
+    Parameters
+    ----------
+    format
+        By default from the suffix: "csv", "tsv", "parquet", "picasso" (``.hdf5``, with a ``.yaml``
+        beside it), "abberior" (``.npy``) or "ome-tiff" (``.tif``). "thunderstorm" must be named.
+        The first three take any table. The others leave out rows that have no position.
+    overwrite
+        Replace a file that exists.
+    pixel_nm, blur_nm
+        For an image, as in `render`.
+    """
+    path, table = Path(path).expanduser(), localizations
+    format = format_for(path, format)
+    if format == "run":
+        raise ValueError(".h5 holds a whole run, which `minflux export` writes; Picasso is .hdf5")
+    if format != "ome-tiff" and (pixel_nm is not None or blur_nm):
+        raise ValueError(f"pixel_nm and blur_nm are for images, not for {format}")
+    if format not in _ANY_TABLE:
+        axes = position_columns(table, *(() if format == "ome-tiff" else ("trace", "t_s")))
+        table = table[np.isfinite(table[axes].to_numpy(float)).all(axis=1)].reset_index(drop=True)
+        if table.empty:
+            raise ValueError(f"there are no localizations to write as {format}")
+    if format == "picasso":
+        from analysis.formats._picasso import write_picasso, yaml_beside
+
+        with (
+            whole_file(path, overwrite=overwrite) as scratch,
+            whole_file(yaml_beside(path), overwrite=overwrite) as yaml_scratch,
+        ):
+            write_picasso(table, scratch, yaml_scratch)
+        return len(table)
     with whole_file(path, overwrite=overwrite) as scratch:
-        table.to_csv(scratch, index=False)
+        if format in ("csv", "tsv"):
+            _write_text(table, scratch, sep="," if format == "csv" else "\t")
+        elif format == "thunderstorm":
+            _write_text(thunderstorm_table(table), scratch, quoting=csv.QUOTE_NONNUMERIC)
+        elif format == "parquet":
+            bare = table.copy(deep=False)
+            bare.attrs = {}
+            bare.to_parquet(scratch, index=False)
+        elif format == "abberior":
+            with scratch.open("wb") as file:
+                np.lib.format.write_array(file, flat_rows(table), version=(1, 0))
+        else:
+            _write_image(render(table, pixel_nm=pixel_nm, blur_nm=blur_nm), scratch)
+    return len(table)
+
+
+def _write_text(table: pd.DataFrame, path: Path, **dialect: Any) -> None:
+    from analysis.formats._cells import FORMULA_START
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA_START, cell) else cell
+
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    table = table.copy(deep=False)
+    for name in texts:
+        table[name] = texts[name].map(inert)
+    # Excel takes a file without a byte-order mark to be in the Windows code page.
+    is_ascii = all(str(cell).isascii() for cell in (*table.columns, *texts.to_numpy().ravel()))
+    encoding = "utf-8" if is_ascii else "utf-8-sig"
+    table.rename(columns=inert).to_csv(
+        path, index=False, encoding=encoding, compression=None, **dialect
+    )
+
+
+def _write_image(rendering: Rendering, path: Path) -> None:
+    """Row 0 is the smallest y, as in OME's own axes, so viewers show y downwards."""
+    import tifffile
+
+    pixel_um = rendering.pixel_nm / 1e3
+    left_nm, _, bottom_nm, _ = rendering.extent_nm
+    corner = {"PositionX": [left_nm / 1e3], "PositionY": [bottom_nm / 1e3]}
+    corner_units = {"PositionXUnit": ["µm"], "PositionYUnit": ["µm"]}
+    tifffile.imwrite(
+        path,
+        rendering.image.astype(np.float32),
+        ome=True,
+        compression="zlib",
+        resolution=(1e4 / pixel_um, 1e4 / pixel_um),
+        resolutionunit="CENTIMETER",
+        metadata={
+            "axes": "YX",
+            "PhysicalSizeX": pixel_um,
+            "PhysicalSizeY": pixel_um,
+            "Description": "Localizations per pixel. Columns run along +x and rows along +y.",
+            "Plane": corner | corner_units,
+        },
+    )

@@ -12,7 +12,7 @@ from analysis.callbacks._callback import analyze_run
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 from analysis.formats._read import read_localizations
-from analysis.formats._write import write_table
+from analysis.formats._write import write_localizations
 from minflux_ophyd.app._lookup import find_run, last_analysis
 from minflux_ophyd.catalog._store import Store
 
@@ -78,7 +78,7 @@ class Runs:
         """Write a table of a run's newest analysis, in the format that the suffix names."""
         derived = self._derived(uid).start
         rows = self.table(derived["uid"], table)
-        write_table(rows, Path(path).expanduser(), overwrite=overwrite)
+        write_localizations(rows, Path(path).expanduser(), overwrite=overwrite)
         uids = {"uid": derived["parent_uid"], "analysis_uid": derived["uid"]}
         return uids | {"results": {"rows": len(rows)}, "file": str(path)}
 

@@ -1,0 +1,97 @@
+"""What the headers of other people's tables mean."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from analysis.formats._options import NM_PER_UNIT, S_PER_UNIT, ReadOptions, standard_unit
+
+LENGTH_UNITS = (*NM_PER_UNIT, "px")
+HZ_PER_UNIT = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
+_SUFFIXES = {*LENGTH_UNITS, *S_PER_UNIT, *HZ_PER_UNIT}
+# Where a table has several names of one quantity, the one that stands first here is taken.
+_NAMES = {
+    **{
+        axis: f"{axis} pos{axis} {axis}pos position{axis} {axis}position loc{axis} "
+        f"{axis}coord {axis}coordinate"
+        for axis in "xyz"
+    },
+    **{f"centre_{axis}": f"centre{axis} center{axis} {axis}centre {axis}center" for axis in "xyz"},
+    **{
+        f"precision_{axis}": f"precision{axis} {axis}precision uncertainty{axis} lp{axis}"
+        for axis in "xyz"
+    },
+    "precision": "uncertaintyxy uncertainty precision",
+    "t": "t time tim timestamp positiont",
+    "frame": "frame framenumber frameindex",
+    "trace": "trace traceid tid track trackid trajectory trajectoryid particle group",
+    "photons": "photons",
+    "efo": "efo",
+    "rate": "rate countrate",
+    "z_scale": "zscale",
+}
+_QUANTITIES = {
+    name: (quantity, rank)
+    for quantity, names in _NAMES.items()
+    for rank, name in enumerate(names.split())
+}
+_BRACKETED = re.compile(r"(.+?)\s*[\[({]\s*(?:in )?([^\])}]*?)\s*[\])}]")
+_SUFFIXED = re.compile(r"(.+?)(?: in |\s*[/_, ]\s*)([^/_, ]+)")
+_COUNT = re.compile(r"(?:n|counts?)_?(\d)")
+
+
+class Header(NamedTuple):
+    """`quantity` is None for a column that is only carried along, under `name`."""
+
+    text: str
+    name: str
+    quantity: str | None
+    unit: str | None
+    rank: int = 0
+
+
+def parse_header(text: str) -> Header:
+    stem, unit = text.strip().lstrip("#%").strip(), None
+    if len(stem) > 200:
+        return Header(text, _snake_case(stem[:200]), None, None)
+    if match := _BRACKETED.fullmatch(stem):
+        stem, unit = match[1], standard_unit(match[2]) or None
+    elif (match := _SUFFIXED.fullmatch(stem)) and standard_unit(match[2]) in _SUFFIXES:
+        stem, unit = match[1], standard_unit(match[2])
+    elif match := re.fullmatch(r"([xyz])(nm|um)", stem, re.IGNORECASE):
+        stem, unit = match[1], match[2].lower()
+    name = _snake_case(f"{stem} {unit or ''}")
+    key = _snake_case(stem)
+    if key == "intensity" and unit in ("photon", "photons"):
+        return Header(text, name, "photons", None, 1)
+    if count := _COUNT.fullmatch(key):
+        return Header(text, name, f"n{count[1]}", None)
+    quantity, rank = _QUANTITIES.get(key.replace("_", ""), (None, 0))
+    # Imspector's `tim` and `efo` have fixed units.
+    unit = unit or {"tim": "s", "efo": "hz"}.get(key)
+    if quantity in ("rate", "efo") and unit not in HZ_PER_UNIT:
+        quantity = None
+    return Header(text, name, quantity, unit, rank)
+
+
+def _snake_case(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+
+
+def renamed(header: str, options: ReadOptions) -> str | None:
+    """What the option `columns` calls a column, if it names it."""
+    if isinstance(options.columns, dict):
+        for old, new in options.columns.items():
+            if old.strip().lower() == header.strip().lstrip("#%").strip().lower():
+                return new
+    return None
+
+
+def is_header(cells: Iterable[str], options: ReadOptions) -> bool:
+    """Whether these cells name x and y, or the counts of two exposures."""
+    found = {parse_header(renamed(cell, options) or cell).quantity for cell in cells}
+    return any(pair <= found for pair in ({"x", "y"}, {"n0", "n1"}, {"n1", "n2"}))
+
+
+def is_unit(cell: str) -> bool:
+    return standard_unit(cell.strip("[]() ")) in _SUFFIXES

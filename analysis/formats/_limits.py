@@ -1,0 +1,33 @@
+"""Limits on what a file may make us load. They lie well above real files."""
+
+# Eight million 3D localizations in the bulkiest layout.
+MAX_BYTES = 16 * 2**30
+MAX_TEXT_BYTES = 2 * 2**30
+MAX_NESTING = 32
+MAX_COLUMNS = 1000
+MAX_CELL_CHARACTERS = 1000
+# Abberior's exports unpack to 5 to 10 times their size.
+_MAX_EXPANSION = 200
+_ALWAYS_ALLOWED_BYTES = 256 * 2**20
+
+
+def check_size(unpacked_bytes: int, file_bytes: int, limit_bytes: int = MAX_BYTES) -> None:
+    """Refuse content by the size that it declares, before any of it is unpacked."""
+    if not 0 <= unpacked_bytes <= limit_bytes:
+        raise ValueError(
+            f"it holds {unpacked_bytes:,} bytes, and the limit is {limit_bytes:,}; "
+            "export it in parts"
+        )
+    if unpacked_bytes > max(_ALWAYS_ALLOWED_BYTES, _MAX_EXPANSION * file_bytes):
+        raise ValueError(
+            f"it would unpack to {unpacked_bytes:,} bytes, and the limit is {_MAX_EXPANSION} times "
+            "its size; if it is real data, save it without compression"
+        )
+
+
+def too_deep() -> ValueError:
+    return ValueError(f"it is nested deeper than the limit of {MAX_NESTING} levels")
+
+
+def damaged(what: str, cause: object) -> ValueError:
+    return ValueError(f"the {what} is damaged or cut short ({cause!s:.200}); copy it again")
