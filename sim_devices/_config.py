@@ -1,10 +1,12 @@
 """How the twin departs from the ideal instrument: the `[simulation]` table of its file."""
 
-from typing import Annotated
+import dataclasses
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from analysis._settings import NonNegative, Positive, Settings
+from analysis._settings import NonNegative, Positive, Settings, unknown_name
+from analysis._vectorial import VectorialBeam
 
 Small = Annotated[float, Field(gt=-0.5, lt=0.5)]
 
@@ -29,6 +31,12 @@ class SimulationConfig(Settings):
     coma: tuple[Small, Small] = (0.01, -0.01)
     """The relative rise of the intensity over one fwhm, along x and y."""
 
+    vectorial: dict[str, Any] | None = None
+    """With this table, even an empty one, the focused beams come from diffraction theory.
+
+    Its keys are those of `analysis.VectorialBeam`. Of the errors above, only `zero` then applies.
+    """
+
     fast: ScannerErrors = ScannerErrors(
         scale_errors=(0.008, -0.006), rotation_deg=0.4, skew_deg=0.1, settling_s=0.4e-6
     )
@@ -51,3 +59,19 @@ class SimulationConfig(Settings):
     """Times (from, to) in which the system lock's cameras see no spot."""
     real_time: bool = False
     """Let the clock follow wall time instead of running as fast as it can."""
+
+    @field_validator("vectorial")
+    @classmethod
+    def _describes_a_focus(cls, values: dict[str, Any] | None) -> dict[str, Any] | None:
+        names = [field.name for field in dataclasses.fields(VectorialBeam)]
+        allowed = [name for name in names if name not in ("mask", "wavelength_nm", "zero")]
+        for key, value in (values or {}).items():
+            if key not in allowed:
+                raise unknown_name("key", key, allowed)
+            if isinstance(value, str):
+                raise ValueError(f"{key} = {value!r} must not be text")
+        try:
+            VectorialBeam("vortex", 642, **values or {})
+        except TypeError:
+            raise ValueError(f"a value in {values} has the wrong type") from None
+        return values

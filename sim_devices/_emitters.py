@@ -20,6 +20,7 @@ EMITTER = np.dtype(
     [
         ("position", "f8", 3),  # nm, with the stage at zero and no drift
         ("moved_s", "f8"),  # when it was at that position
+        ("site", "f8", 3),  # where it started
         ("brightness_hz", "f8"),
         ("state", "i8"),
         ("shining", "i8"),  # 0 during a blink
@@ -72,7 +73,7 @@ def populate(sample: Sample, rng: np.random.Generator) -> tuple[NDArray[np.void]
 
     count = len(sample.sites_nm)
     emitters = np.zeros(count, EMITTER)
-    emitters["position"] = sample.sites_nm
+    emitters["position"] = emitters["site"] = sample.sites_nm
     emitters["brightness_hz"] = dye.brightness_hz * rng.lognormal(0, dye.brightness_spread, count)
     emitters["photons_to_bleach"] = (
         rng.gamma(dye.bleach_shape, dye.bleach_photons / dye.bleach_shape, count)
@@ -112,6 +113,9 @@ def retire_spent(world: Any, emitters: Any, order: Any) -> None:
             emitter.state = BLEACHED
         elif emitter.photons_to_switch <= 0 or emitter.release_s <= world.t_s:
             emitter.state = INACTIVE
+            if world.mobile:  # a fresh molecule takes its place in the pool, which stays even
+                for axis in range(3):
+                    emitter.position[axis] = emitter.site[axis]
         else:
             continue
         world.active -= 1

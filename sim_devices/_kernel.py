@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 
 from analysis._records import MAX_EXPOSURES, RECORD, Flag
+from analysis._vectorial import HALF_POINTS, PITCH_NM
 from minflux_ophyd import loop
 from minflux_ophyd.loop import _controller as controller
 from minflux_ophyd.loop._table import (
@@ -32,7 +33,7 @@ from sim_devices._emitters import (
     retire_spent,
     seen_at,
 )
-from sim_devices._optics import WIDEFIELD, intensity, through_pinhole
+from sim_devices._optics import NO_FIELDS, WIDEFIELD, intensity, through_pinhole
 
 _SAMPLES_PER_GATE = 3  # for motion blur: 12 a cycle with four exposures, as in the paper
 _STEADY_STEP_S = 0.5e-3
@@ -132,12 +133,13 @@ def _steer(bench: Any, header: Any, step: Any, state: Any, settling: Any) -> Non
 
 
 @njit(inline="always")
-def _light_at(world: Any, emitter: Any, beam: Any, x_nm: float, y_nm: float, z_nm: float) -> float:
+def _light_at(world: Any, emitter: Any, beam: Any, fields: Any, x_nm: float, y_nm: float,
+              z_nm: float) -> float:  # fmt: skip
     """The intensity in mW/µm² at an emitter, from a beam that points at (x, y, z)."""
     x, y = seen_at(world, emitter, 0), seen_at(world, emitter, 1)
     if beam.shape != WIDEFIELD:
         x, y = x - x_nm, y - y_nm
-    share = intensity(beam, x, y, seen_at(world, emitter, 2) - z_nm)
+    share = intensity(beam, fields, x, y, seen_at(world, emitter, 2) - z_nm)
     return share * beam.crest_per_mw * beam.power_mw
 
 
@@ -149,7 +151,7 @@ def _detected_share(world: Any, emitter: Any, bench: Any, pinhole: Any) -> float
 
 @njit(inline="always")
 def _expose(world: Any, bench: Any, beams: Any, pinhole: Any, step: Any, emitter: Any, row: Any,
-            rng: Any) -> None:  # fmt: skip
+            rng: Any, fields: Any) -> None:  # fmt: skip
     """Add one emitter's photons to each gate, and write its mean position to `row`."""
     samples = _SAMPLES_PER_GATE if world.mobile else 1
     x_nm = y_nm = z_nm = shining = 0.0
@@ -166,7 +168,7 @@ def _expose(world: Any, bench: Any, beams: Any, pinhole: Any, step: Any, emitter
             if emitter.shining:
                 shining += 1
                 at = bench.beam_nm
-                light = _light_at(world, emitter, beam, at[k, 0], at[k, 1], at[k, 2])
+                light = _light_at(world, emitter, beam, fields, at[k, 0], at[k, 1], at[k, 2])
                 bench.photons[k] += detected * emit(emitter, dose * light)
     weight = 1 / (samples * step.exposures)
     row.x_nm, row.y_nm, row.z_nm = x_nm * weight, y_nm * weight, z_nm * weight
@@ -176,7 +178,7 @@ def _expose(world: Any, bench: Any, beams: Any, pinhole: Any, step: Any, emitter
 
 @njit(inline="always")
 def _activate_some(world: Any, bench: Any, beam: Any, is_open: bool, emitters: Any, order: Any,
-                   duration_s: float, rng: Any) -> None:  # fmt: skip
+                   duration_s: float, rng: Any, fields: Any) -> None:  # fmt: skip
     """Activate by thinning: try emitters at the highest possible rate, and accept a share."""
     by_light = world.activation_hz * beam.activates if is_open else 0.0
     highest_hz = world.recovery_hz + by_light * beam.crest_per_mw * beam.power_mw
@@ -188,7 +190,7 @@ def _activate_some(world: Any, bench: Any, beam: Any, is_open: bool, emitters: A
         if emitter.state == INACTIVE:
             # Activation light joins after the deflectors, so it follows the mirror.
             x_nm, y_nm = bench.pinhole_nm[0], bench.pinhole_nm[1]
-            light = _light_at(world, emitter, beam, x_nm, y_nm, 0.0)
+            light = _light_at(world, emitter, beam, fields, x_nm, y_nm, 0.0)
             if rng.random() * highest_hz < world.recovery_hz + by_light * light:
                 activate(world, emitter, index, order, rng)
 
@@ -201,12 +203,12 @@ def _count(bench: Any, photons: float, power_mw: float, gate_s: float, rng: Any)
 
 @njit(inline="always")
 def _run_cycle(world: Any, bench: Any, beams: Any, pinhole: Any, emitters: Any, order: Any,
-               step: Any, state: Any, truth: Any, rng: Any) -> bool:  # fmt: skip
+               step: Any, state: Any, truth: Any, rng: Any, fields: Any) -> bool:  # fmt: skip
     """Fill `state.counts`. `truth[0]` gets the nearest active emitter; return if there is one."""
     nearest_nm2 = math.inf
     for place in range(world.active):
         row = truth[1]
-        _expose(world, bench, beams, pinhole, step, emitters[order[place]], row, rng)
+        _expose(world, bench, beams, pinhole, step, emitters[order[place]], row, rng, fields)
         distance_nm2 = (row.x_nm - bench.beam_nm[0, 0]) ** 2 + (row.y_nm - bench.beam_nm[0, 1]) ** 2
         if distance_nm2 < nearest_nm2:
             nearest_nm2 = distance_nm2
@@ -224,14 +226,14 @@ def _run_cycle(world: Any, bench: Any, beams: Any, pinhole: Any, emitters: Any, 
     retire_spent(world, emitters, order)
     activating = (state.flags & Flag.ACTIVATION) != 0
     beam = beams[step.activation_line if activating else 0]
-    _activate_some(world, bench, beam, activating, emitters, order, cycle_s, rng)
+    _activate_some(world, bench, beam, activating, emitters, order, cycle_s, rng, fields)
     return nearest_nm2 < math.inf
 
 
 @njit
 def _run_program(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: Any, order: Any,
                  headers: Any, steps: Any, states: Any, settling: Any, until_s: float,
-                 records: Any, truths: Any, rng: Any) -> tuple[int, int]:  # fmt: skip
+                 records: Any, truths: Any, rng: Any, fields: Any) -> tuple[int, int]:  # fmt: skip
     world, bench, header, state = worlds[0], benches[0], headers[0], states[0]
     scratch = np.zeros(2, TRUTH)
     if state.cycle == 0:
@@ -246,7 +248,9 @@ def _run_program(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: 
         record.step, record.trace = state.step, state.trace
         for axis in range(3):
             record.centre_nm[axis] = state.centre[axis] / 2**POSITION_BITS
-        if _run_cycle(world, bench, beams, pinhole, emitters, order, step, state, scratch, rng):
+        if _run_cycle(
+            world, bench, beams, pinhole, emitters, order, step, state, scratch, rng, fields
+        ):
             truths[truth_rows] = scratch[0]
             truth_rows += 1
         for k in range(MAX_EXPOSURES):
@@ -259,7 +263,7 @@ def _run_program(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: 
 
 @njit
 def _run_steady(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: Any, order: Any,
-                duration_s: float, emitted: Any, rng: Any) -> int:  # fmt: skip
+                duration_s: float, emitted: Any, rng: Any, fields: Any) -> int:  # fmt: skip
     world, bench = worlds[0], benches[0]
     for output in range(len(OUTPUTS)):
         bench.settled[output] = bench.during[output] = bench.codes[output]
@@ -282,7 +286,7 @@ def _run_steady(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: A
             light = 0.0
             for line in lit:
                 light += beams[line].excites * _light_at(
-                    world, emitter, beams[line], x_nm, y_nm, z_nm
+                    world, emitter, beams[line], fields, x_nm, y_nm, z_nm
                 )
             given = emit(emitter, emitter.shining * emitter.brightness_hz * light * part_s)
             emitted[order[place]] += given
@@ -290,7 +294,9 @@ def _run_steady(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: A
         counts += _count(bench, photons, focused_mw, part_s, rng)
         pass_time(world, part_s, rng)
         retire_spent(world, emitters, order)
-        _activate_some(world, bench, beams[activator], activator >= 0, emitters, order, part_s, rng)
+        _activate_some(
+            world, bench, beams[activator], activator >= 0, emitters, order, part_s, rng, fields
+        )
     return counts
 
 
@@ -320,9 +326,18 @@ def _cached(sources: str) -> tuple[Any, Any, Any]:
 
 
 _FILES = [*Path(__file__).parent.glob("*.py"), *Path(loop.__file__).parent.glob("*.py")]
-run_program, run_steady, activate_first = _cached(
+_program, _steady, activate_first = _cached(
     hashlib.sha256(
         b"".join(text for path in sorted(_FILES) if b"@njit" in (text := path.read_bytes()))
         + (Path(loop.__file__).parent / "_table.py").read_bytes()
+        + repr((PITCH_NM, HALF_POINTS)).encode()
     ).hexdigest()
 )
+
+
+def run_program(*arguments: Any) -> tuple[int, int]:
+    return _program(*arguments, *[NO_FIELDS][: 15 - len(arguments)])
+
+
+def run_steady(*arguments: Any) -> int:
+    return _steady(*arguments, *[NO_FIELDS][: 10 - len(arguments)])
