@@ -24,7 +24,7 @@ _ELLIPSES: dict[str, dict[str, Any]] = {
 def plot_origami(result: OrigamiResult, *, title: str = "") -> Figure:
     """The rendered image, the domains with their covariance and bound, and the line profile."""
     figure = _figure(rows=1)
-    _draw_origami(figure, result, title)
+    draw_origami(figure, result, title)
     return figure
 
 
@@ -33,7 +33,7 @@ def plot_origamis(results: Mapping[str, OrigamiResult]) -> Figure:
     figure = _figure(rows=len(results))
     rows = figure.subfigures(len(results), squeeze=False)[:, 0]
     for row, (title, result) in zip(rows, results.items(), strict=True):
-        _draw_origami(row, result, title)
+        draw_origami(row, result, title)
     return figure
 
 
@@ -41,7 +41,7 @@ def _figure(rows: int) -> Figure:
     return Figure(figsize=(12, 4.4 * rows), dpi=130, layout="constrained")
 
 
-def _draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str) -> None:
+def draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str) -> None:
     if result.domains.empty:
         figure.suptitle(title, parse_math=False)
         text = f"No domains: {result.reason}"
@@ -49,7 +49,7 @@ def _draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str)
         return
 
     image, domains, profile = figure.subplots(1, 3)
-    extent_nm = _field_nm(result)
+    extent_nm = field_nm(result)
     width_nm = extent_nm[1] - extent_nm[0]
     blur_nm = float(f"{result.domains.crb_nm.median() / 2:.1g}")
     rendering = render(
@@ -66,7 +66,7 @@ def _draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str)
     figure.suptitle(f"{title}: {headline}" if title else headline, parse_math=False)
 
 
-def _field_nm(result: OrigamiResult) -> Extent:
+def field_nm(result: OrigamiResult) -> Extent:
     """A square around the domains."""
     centres_nm = result.domains[["x_nm", "y_nm"]].to_numpy()
     low, high = centres_nm.min(axis=0), centres_nm.max(axis=0)
