@@ -5,6 +5,9 @@ import pandas as pd
 
 from analysis._table import clock_column, position_columns
 
+# The ratio is 1 at rest, and about n / 3 for a random walk of n points.
+_MOVING_RATIO = 1.5
+
 
 def trace_means(localizations: pd.DataFrame) -> pd.DataFrame:
     """A row per trace: ``trace``, its number of ``localizations``, and its mean time and position.
@@ -35,6 +38,15 @@ def point_scatter_nm(localizations: pd.DataFrame) -> pd.DataFrame:
     table = _with_position(localizations).sort_values(clock_column(localizations), kind="stable")
     squares = table.groupby("trace")[axes].diff() ** 2
     return (squares.groupby(table["trace"].to_numpy()).mean() / 2) ** 0.5
+
+
+def emitters_move(localizations: pd.DataFrame) -> bool:
+    """Whether the typical trace of five or more spreads further than its steps would at rest."""
+    traces = trace_precision(localizations).set_index("trace")
+    scatter_nm = point_scatter_nm(localizations).reindex(traces.index)
+    spread_nm2 = traces.sigma_x_nm**2 + traces.sigma_y_nm**2
+    ratio = (spread_nm2 / (scatter_nm.x_nm**2 + scatter_nm.y_nm**2)).dropna()
+    return len(ratio) > 0 and bool(ratio.median() > _MOVING_RATIO)
 
 
 def trace_precision(localizations: pd.DataFrame, *, min_localizations: int = 5) -> pd.DataFrame:

@@ -157,6 +157,6 @@ def _check(fields: Fields, needed: tuple[str, ...]) -> None:
                 f"{name} must hold numbers of shape {' or '.join(map(str, shapes))}, not "
                 f"{values.dtype.name} of shape {values.shape}; use the original export"
             )
-        if field in ("tid", "thi", "itr", "vld", "fnl") and values.dtype.kind == "f":
-            if not np.all(np.abs(values) < 2**53):
-                raise ValueError(f"{name} is missing in some rows; use the original export")
+        counts = field in ("tid", "thi", "itr", "vld", "fnl")
+        if counts and values.dtype.kind == "f" and not np.all(np.abs(values) < 2**53):
+            raise ValueError(f"{name} is missing in some rows; use the original export")

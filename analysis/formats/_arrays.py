@@ -24,7 +24,7 @@ def fields_of(array: NDArray) -> dict[str, NDArray]:
 
 def localizations_from_arrays(fields: Fields, options: ReadOptions, kind: str) -> pd.DataFrame:
     """An Imspector export, a column in each array, or one matrix of columns."""
-    if is_abberior(fields):
+    if is_abberior(fields) and not is_header(fields, options):
         return localizations_from_abberior(fields, options)
     vectors = {name: values for name, values in fields.items() if values.ndim == 1}
     matrices = {name: values for name, values in fields.items() if values.ndim == 2}

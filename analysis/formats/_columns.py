@@ -54,9 +54,11 @@ def localizations_from(raw: RawTable, options: ReadOptions, kind: str) -> pd.Dat
     headers = _headers(raw, options)
     _refuse_contradictions(headers.values(), options)
     columns: dict[str, NDArray] = {}
-    for index, header in sorted(headers.items(), key=lambda item: item[1].quantity is None):
-        for name, values in _converted(raw, index, header, options).items():
-            while name in columns:
+    converted = {k: _converted(raw, k, header, options) for k, header in headers.items()}
+    ours = {name for k, header in headers.items() if header.quantity for name in converted[k]}
+    for index, header in headers.items():
+        for name, values in converted[index].items():
+            while name in columns or (name in ours and not header.quantity):
                 name += "_"
             columns[name] = values
     table = pd.DataFrame(columns)
@@ -155,7 +157,8 @@ def _no_unit(header: Header, units: Iterable[str], option: str, example: str) ->
     known = ", ".join(units)
     if not header.unit:
         return ValueError(
-            f"the column {header.text!r} has no unit; for one of {known}, {ask_for(option, example)}"
+            f"the column {header.text!r} has no unit; for one of {known}, "
+            + ask_for(option, example)
         )
     return ValueError(
         f"the unit of the column {header.text!r} is none of {known}; to state it, "

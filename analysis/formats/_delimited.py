@@ -26,9 +26,9 @@ def read_delimited(text: str, options: ReadOptions) -> RawTable:
     numbers = [k for k, line in enumerate(lines, 1) if line.strip(_BLANK)]
     top = [lines[k - 1][:_MAX_LINE_CHARACTERS] for k in numbers[:HEADER_SEARCH_LINES]]
     separator, headers, start = _layout(top, options)
-    if headers and start < len(top):
-        if joined := with_units(headers, _cells(top[start].lstrip("#%"), separator)):
-            headers, start = joined, start + 1
+    below = _cells(top[start].lstrip("#%"), separator) if start < len(top) else []
+    if headers and (joined := with_units(headers, below)):
+        headers, start = joined, start + 1
     numbers = [k for k in numbers[start:] if not _is_comment(lines[k - 1], separator, headers)]
     rows = [lines[k - 1] for k in numbers]
     if not rows:

@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from analysis.formats._limits import check_size, damaged
+from analysis.formats._limits import MAX_BYTES, check_size, damaged
 
 RUN_TAG = "minflux_run_version"
 
@@ -24,7 +24,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         raise damaged("HDF5 file", error) from error
 
 
-def members(group: h5py.Group) -> dict[str, Any]:
+def members(group: h5py.Group, limit_bytes: int = MAX_BYTES) -> dict[str, Any]:
     """A group's datasets and groups, without links, which could lead to other files."""
     found = {
         name: group[name]
@@ -36,5 +36,5 @@ def members(group: h5py.Group) -> dict[str, Any]:
         if dataset.is_virtual or dataset.external:
             raise ValueError(f"{dataset.name} is stored in other files; save it as one file")
     size = sum((dataset.size or 0) * dataset.dtype.itemsize for dataset in datasets)
-    check_size(size, Path(group.file.filename).stat().st_size)
+    check_size(size, Path(group.file.filename).stat().st_size, limit_bytes)
     return found

@@ -113,6 +113,8 @@ def _read(path: Path, options: ReadOptions, *, zipped: bool = False) -> pd.DataF
         raise ValueError("it is empty; export or copy it again")
     if path.suffix.lower() == ".msr":
         raise ValueError(_NOT_READ[b"OMAS_BF"])
+    if path.suffix.lower() == ".yaml":
+        raise ValueError("it holds settings; for Picasso's data, name the .hdf5 file beside it")
     for magic, advice in _NOT_READ.items():
         if start.startswith(magic):
             raise ValueError(advice)

@@ -1,25 +1,34 @@
 """What can be done with stored runs, with no instrument."""
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from analysis._precision import trace_means, trace_precision
+from analysis._table import position_columns
 from analysis.callbacks import Analyzed
 from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._callback import analyze_run
 from analysis.callbacks._output import Output
+from analysis.callbacks._refinement import refinement_steps
 from analysis.callbacks._run import RunView
 from analysis.formats._read import read_localizations
-from analysis.formats._write import write_localizations
-from minflux_ophyd.app._lookup import find_run, last_analysis
+from analysis.formats._write import format_for, write_localizations
+from minflux_ophyd.app._lookup import last_analysis, view_of
 from minflux_ophyd.catalog._store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_CATALOG = "minflux-catalog"
+# Any run with localizations has these tables, whether or not its analysis stored them.
+_FROM_LOCALIZATIONS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
+    "traces": trace_precision,
+    "trace_means": trace_means,
+}
 
 
 class Runs:
@@ -29,26 +38,28 @@ class Runs:
         self._store = store
         self.catalog = store.catalog
 
-    def _view(self, run: Any) -> RunView:
-        return RunView.of(self._store.documents(run.start["uid"]))
-
     def analyze(self, uid: str | int = -1, **parameters: Any) -> Analyzed:
         """Analyse a stored run again, with `parameters` changed, into a new derived run."""
-        view = self._view(find_run(self.catalog, uid))
+        view = view_of(self._store, uid)
         return analyze_run(view, self._store, self._store.run_folder, parameters)
 
     def _derived(self, uid: str | int) -> RunView:
-        run = find_run(self.catalog, uid)
-        if (derived := last_analysis(self.catalog, run)) is None:
-            derived = find_run(self.catalog, str(self.analyze(run.start["uid"]).analysis_uid))
-        return self._view(derived)
+        run = view_of(self._store, uid)
+        if "parent_uid" in run.start:
+            return run
+        if (derived := last_analysis(self.catalog, run)) is not None:
+            return view_of(self._store, derived.start["uid"])
+        return view_of(self._store, str(self.analyze(run.start["uid"]).analysis_uid))
 
     def table(self, uid: str | int = -1, name: str = "primary") -> pd.DataFrame:
         """A table of a run's newest analysis. The primary one holds the localizations."""
         derived = self._derived(uid)
-        if not derived.has(name):
-            raise LookupError(f"there is no table {name!r}, only {derived.stream_names()}")
-        return derived.table(name)
+        if derived.has(name):
+            return derived.table(name)
+        if name in _FROM_LOCALIZATIONS and derived.has("primary"):
+            return _FROM_LOCALIZATIONS[name](derived.table())
+        names = ", ".join(dict.fromkeys([*derived.stream_names(), *_FROM_LOCALIZATIONS]))
+        raise LookupError(f"there is no table {name!r}, only {names}")
 
     def figure(self, uid: str | int = -1) -> "Figure":
         """The picture of a run's newest analysis."""
@@ -61,8 +72,8 @@ class Runs:
         summary |= {"results": outcome.results}
         if outcome.analysis_uid:
             name = self._derived(outcome.analysis_uid).start["analysis"]["name"]
-            path = self._store.folder / "pictures" / f"{name}-{outcome.analysis_uid[:8]}.png"
-            path.parent.mkdir(exist_ok=True)
+            path = self._store.pictures / f"{name}-{outcome.analysis_uid[:8]}.png"
+            path.parent.mkdir(parents=True, exist_ok=True)
             self.figure(outcome.analysis_uid).savefig(path)
             summary["picture"] = str(path)
         return summary
@@ -73,22 +84,56 @@ class Runs:
         path: str | PathLike[str],
         *,
         table: str = "primary",
+        format: str | None = None,
         overwrite: bool = False,
+        pixel_nm: float | None = None,
+        blur_nm: float = 0.0,
     ) -> dict[str, Any]:
-        """Write a table of a run's newest analysis, in the format that the suffix names."""
-        derived = self._derived(uid).start
-        rows = self.table(derived["uid"], table)
-        write_localizations(rows, Path(path).expanduser(), overwrite=overwrite)
-        uids = {"uid": derived["parent_uid"], "analysis_uid": derived["uid"]}
-        return uids | {"results": {"rows": len(rows)}, "file": str(path)}
+        """Write a table of a run's newest analysis, as `write_localizations` does.
 
-    def import_file(self, path: str | PathLike[str]) -> str:
-        """Store a file's localizations as a run, and return its uid."""
+        The suffix ``.h5`` writes the raw run itself, with its records and metadata.
+        """
         path = Path(path).expanduser()
-        return self.store_localizations(read_localizations(path), file=path.name)
+        if (format := format_for(path, format)) == "run":
+            from minflux_ophyd.app._run_file import write_run_file
+
+            if table != "primary" or pixel_nm or blur_nm:
+                raise ValueError("a .h5 file holds the whole run; for Picasso, use .hdf5")
+            start = view_of(self._store, uid).start
+            raw_uid = start.get("parent_uid", start["uid"])
+            rows = write_run_file(self._store.files, raw_uid, path, overwrite=overwrite)
+            results = {"format": format, "rows": sum(rows.values()), "streams": rows}
+            return {"uid": raw_uid, "results": results, "file": str(path)}
+        derived = self._derived(uid).start
+        written = write_localizations(
+            self.table(derived["uid"], table),
+            path,
+            format=format,
+            overwrite=overwrite,
+            pixel_nm=pixel_nm,
+            blur_nm=blur_nm,
+        )
+        results = {"format": format, "rows": written, "applied": refinement_steps(derived)}
+        uids = {"uid": derived["parent_uid"], "analysis_uid": derived["uid"]}
+        return uids | {"results": results, "file": str(path)}
+
+    def import_file(self, path: str | PathLike[str], **options: Any) -> str:
+        """Store a file of localizations, or a run's ``.h5`` file, and return the run's uid.
+
+        The options are those of `read_localizations`.
+        """
+        from minflux_ophyd.app._run_file import import_run_file, is_run_file
+
+        path = Path(path).expanduser()
+        if not is_run_file(path):
+            return self.store_localizations(read_localizations(path, **options), file=path.name)
+        if options:
+            raise ValueError(f"{path} holds a whole run, for which {min(options)} has no meaning")
+        return import_run_file(path, self._store)
 
     def store_localizations(self, table: pd.DataFrame, **metadata: Any) -> str:
         """Store a table like that of `read_localizations` as a run, and return its uid."""
+        position_columns(table, "trace", "t_s")
         output = Output(self._store.run_folder)
         output.append("primary", table)
         tags = {"purpose": "import", "plan_name": "import", "analysis": {"name": "localizations"}}
