@@ -9,6 +9,7 @@ from analysis._model import ExposureModel
 from analysis._msd import msd
 from analysis._origami import analyze_origami
 from analysis._patterns import Pattern
+from analysis._vectorial import VectorialBeam
 from analysis.formats._read import read_localizations
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "ExposureModel",
     "Gaussian",
     "Pattern",
+    "VectorialBeam",
     "analyze_origami",
     "crb",
     "fit_diffusion",

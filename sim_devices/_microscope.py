@@ -14,7 +14,7 @@ from sim_devices import _kernel
 from sim_devices._clock import VirtualClock
 from sim_devices._config import ScannerErrors, SimulationConfig
 from sim_devices._emitters import populate
-from sim_devices._optics import beam_table, pinhole_table
+from sim_devices._optics import beam_table, field_tables, pinhole_table
 from sim_devices._sample import Sample
 
 _BLOCK_CYCLES = 32768
@@ -75,6 +75,7 @@ class VirtualMicroscope:
         _kernel.activate_first(self._worlds, self.emitters, active, self._order, self.rng)
 
         self.beams = beam_table(config, errors, sample.dye)
+        self._fields = field_tables(config, errors, sample.dye)
         self._pinholes = {name: pinhole_table(apd.pinhole_nm) for name, apd in config.apds.items()}
         self.flips = {name: flip.positions[0] for name, flip in config.flips.items()}
         self._benches = self._build_bench()
@@ -175,6 +176,7 @@ class VirtualMicroscope:
         recorded, truth_rows = _kernel.run_program(
             *self._optics_for(apds.get(int(header["detector"][0]))),
             *(header, steps, flight.state, flight.settling, until_s, records, truths, self.rng),
+            self._fields,
         )
         flight.unread.append(records[:recorded].view(RECORD))
         if self.on_truth:
@@ -185,4 +187,6 @@ class VirtualMicroscope:
     def _run_steady(self, duration_s: float) -> None:
         tally = self._tally or Tally(None, np.zeros(len(self.emitters)))
         optics = self._optics_for(tally.apd)
-        tally.counts += _kernel.run_steady(*optics, duration_s, tally.emitted, self.rng)
+        tally.counts += _kernel.run_steady(
+            *optics, duration_s, tally.emitted, self.rng, self._fields
+        )

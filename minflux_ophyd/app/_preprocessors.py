@@ -8,6 +8,7 @@ import bluesky.plan_stubs as bps
 from bluesky.preprocessors import plan_mutator
 from bluesky.utils import Msg, MsgGenerator
 
+from minflux_ophyd.devices._loop import Loop
 from minflux_ophyd.devices._microscope import LightGuard
 from sim_devices import VirtualMicroscope
 from sim_devices._truth import TruthStream, record_truth
@@ -27,6 +28,19 @@ def with_metadata(plan: MsgGenerator, metadata: Callable[[], dict[str, Any]]) ->
         return None, None
 
     return plan_mutator(plan, add)
+
+
+def with_landing(plan: MsgGenerator, loop: Loop) -> MsgGenerator:
+    """End the loop's program before its run closes, even if the plan forgot to."""
+
+    def land_then(close_run: Msg) -> MsgGenerator:
+        yield from bps.unstage(loop, wait=True)
+        return (yield close_run)
+
+    def watch(message: Msg) -> tuple[MsgGenerator | None, None]:
+        return land_then(message) if message.command == "close_run" and loop.flying else None, None
+
+    return plan_mutator(plan, watch)
 
 
 def with_truth(

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import logging
 import secrets
 from collections.abc import Awaitable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
@@ -27,6 +28,8 @@ from minflux_ophyd.app._wiring import build_microscope, simulated_parts
 from minflux_ophyd.catalog._store import Store
 from minflux_ophyd.devices._microscope import LightGuard
 from sim_devices import Sample, VirtualMicroscope, make_sample
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -60,7 +63,7 @@ class Session(Runs):
         super().__init__(store)
         self.virtual, self.calibration = virtual, calibration
         self._config = config
-        self._calibrations: dict[str, dict[str, Any]] = {}
+        self._calibrations = self._find_calibrations()
         self._open_runs: list[str] = []
         analysis = AnalysisCallback(store, store.run_folder)
         self.analyses = analysis.outcomes
@@ -75,6 +78,7 @@ class Session(Runs):
         # The camera's image is no setting, and would swell every run.
         baseline = [d for name, d in self.microscope.devices.items() if name != "camera"]
         self.RE.preprocessors += [
+            lambda plan: _preprocessors.with_landing(plan, self.microscope.loop),
             SupplementalData(baseline=baseline),
             lambda plan: _preprocessors.with_truth(plan, virtual, self._run_folder),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
@@ -83,7 +87,7 @@ class Session(Runs):
         ]
 
     def __repr__(self) -> str:
-        return f"<Session of {self.microscope.name!r}, catalog in {self._store.folder}>"
+        return f"<Session of {self.microscope.name!r}, catalog in {self._store.place}>"
 
     def run(self, plan: MsgGenerator, **metadata: Any) -> Analyzed:
         """Run a plan and wait for the analysis of its last run."""
@@ -135,10 +139,15 @@ class Session(Runs):
     def _with_calibrations(self, plan: MsgGenerator) -> MsgGenerator:
         if self.calibration == NEWEST:
             self._wait_for_analyses()  # the newest may be the scan that has just ended
-        self._calibrations = calibrations_for(
-            self.catalog, self._config, simulated_parts(self._config), self.calibration
-        )
+        try:
+            self._calibrations = self._find_calibrations()
+        except ConnectionError as error:
+            logger.warning("%s; the calibrations stay as they were", error)
         return self._scanner_scales.before(plan, self._calibrations)
+
+    def _find_calibrations(self) -> dict[str, dict[str, Any]]:
+        simulated = simulated_parts(self._config)
+        return calibrations_for(self.catalog, self._config, simulated, self.calibration)
 
     def _follow_runs(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start":
@@ -214,6 +223,7 @@ def open_session(
         store = (
             catalog if isinstance(catalog, Store) else stack.enter_context(closing(Store(catalog)))
         )
+        store.require_writable()
         session = Session(store, config, virtual, calibration)
         stack.callback(session._close)
         session._connect()

@@ -18,7 +18,12 @@ app = typer.Typer(
 )
 
 CATALOG = "minflux-catalog"
-Catalog = Annotated[str, typer.Option(envvar="MINFLUX_CATALOG", help="The folder of the runs.")]
+Catalog = Annotated[
+    str,
+    typer.Option(
+        envvar="MINFLUX_CATALOG", help="The folder of the runs, or the URL of `minflux serve`."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Instrument = Annotated[
     str | None, typer.Option(help="An instrument file. The default is the simulated instrument.")
