@@ -11,6 +11,8 @@ from minflux_ophyd.loop._program import (
     Step,
     exposures_of,
 )
+from minflux_ophyd.loop._sequence import ZoomSequence, ZoomStep
+from minflux_ophyd.loop._sequence_files import SequenceSource, load_sequence
 
 __all__ = [
     "END",
@@ -20,6 +22,10 @@ __all__ = [
     "Exposure",
     "LoopProgram",
     "Raster",
+    "SequenceSource",
     "Step",
+    "ZoomSequence",
+    "ZoomStep",
     "exposures_of",
+    "load_sequence",
 ]

@@ -1,0 +1,196 @@
+"""The maximum likelihood position from the photons of several steps of a zoom.
+
+The likelihood is the product of each attempt's multinomial (S29, S32), around that attempt's own
+centre. An attempt's SBR follows from its photons and the known background, so blinking and the
+pinhole do not bias it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from analysis._attempts import Attempts, attempts_of, zoom_indices
+from analysis._beams import Beam
+from analysis._lms import mlms
+from analysis._model import ExposureModel
+from analysis._patterns import Pattern
+from analysis._records import AXES
+from analysis._validate import Floats
+
+_ITERATIONS = 25
+_SETTLED_NM = 0.005
+_LEAST_SBR, _MOST_SBR = 0.2, 1e6
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The attempts of one step."""
+
+    model: ExposureModel
+    localization: NDArray[np.intp]
+    counts: Floats
+    centre_nm: Floats
+    sbr: Floats
+
+
+def localize_zoom(
+    records: NDArray[np.void],
+    program: Mapping[str, Any],
+    beam_model: Callable[[str], Beam],
+    *,
+    steps: Literal["all", "repeated"] = "all",
+    background_hz: float = 0.0,
+    dark_hz: float = 0.0,
+) -> pd.DataFrame:
+    """One row for each success of a sequence's last step, from the records of whole traces.
+
+    Parameters
+    ----------
+    steps
+        "all" uses every step since the previous localization, so the first one of a trace has
+        the photons of the whole zoom. "repeated" uses only those from the re-entry step on.
+    background_hz, dark_hz
+        The count rate without an emitter that the laser's full power adds, and that in the dark.
+
+    Returns
+    -------
+    DataFrame
+        ``trace``; ``t_s``, the middle of the ``duration_s`` in which the ``photons`` came; the
+        position and its Cramér-Rao bound ``sigma_x_nm``, ...; the loop's own estimate
+        ``live_x_nm``, ...; ``rate_hz``; and ``cfr``, the count rate in the centre over that on the
+        outer points, in the last step that probed it. Photons of failed attempts are left out.
+    """
+    used = zoom_indices(program)
+    final = program["steps"][used[-1]]
+    if steps == "repeated":
+        names = [step["name"] for step in program["steps"]]
+        used = used[used.index(names.index(final["on_success"])) :]
+    dimensions = len(final["exposures"][0]["offset_nm"])
+    attempts = attempts_of(records, used, dimensions)
+    last = attempts.last
+
+    live_nm = attempts.centre_nm[last] + _live_estimate_nm(final, attempts.counts[last])
+    parts = [
+        _part(attempts, index, program["steps"][index], beam_model, background_hz, dark_hz)
+        for index in used
+    ]
+    reach_nm = parts[-1].model.pattern.diameter_nm
+    parts = _where_the_beam_is_known(parts, live_nm)
+    position_nm, information = _climb(parts, live_nm, attempts.centre_nm[last], reach_nm)
+    values, vectors = np.linalg.eigh(information)
+    sigma_nm = np.sqrt((vectors**2 / np.maximum(values, 1e-30)[:, None]).sum(axis=-1))
+    photons, cfr = np.zeros(len(last)), np.full(len(last), np.nan)
+    for part in parts:
+        photons += np.bincount(part.localization, part.counts.sum(axis=1), len(last))
+        if not part.model.pattern.offsets_nm[0].any():
+            rates = part.counts / part.model.weights
+            with np.errstate(divide="ignore", invalid="ignore"):
+                cfr[part.localization] = rates[:, 0] / rates[:, 1:].mean(axis=1)
+
+    start_s = attempts.start_s[np.flatnonzero(np.diff(attempts.localization, prepend=-1))]
+    duration_s = attempts.start_s[last] - start_s + attempts.cycles[last] * final["cycle_s"]
+    columns: dict[str, Any] = {"trace": attempts.trace[last], "t_s": start_s + duration_s / 2}
+    for prefix, values_nm in ("", position_nm), ("sigma_", sigma_nm), ("live_", live_nm):
+        columns |= {prefix + AXES[axis]: values_nm[:, axis] for axis in range(dimensions)}
+    columns |= {"photons": photons.astype(np.int64), "duration_s": duration_s}
+    return pd.DataFrame(columns | {"rate_hz": photons / duration_s, "cfr": cfr})
+
+
+def _live_estimate_nm(step: Mapping[str, Any], counts: NDArray[np.int64]) -> Floats:
+    weights_nm = np.array(step["estimator"]["weights_nm"])
+    shares = counts[:, : len(weights_nm)] / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return mlms(shares, weights_nm, step["estimator"]["beta"])
+
+
+def _part(
+    attempts: Attempts,
+    index: int,
+    step: Mapping[str, Any],
+    beam_model: Callable[[str], Beam],
+    background_hz: float,
+    dark_hz: float,
+) -> _Part:
+    exposures, rows = step["exposures"], attempts.step == index
+    dwells = [exposure["dwell"] for exposure in exposures]
+    pattern = Pattern([exposure["offset_nm"] for exposure in exposures])
+    counts = attempts.counts[rows, : len(exposures)].astype(float)
+    light_s = attempts.cycles[rows] * step["gate_s"] * sum(dwells)
+    background = light_s * (background_hz * exposures[0]["power"] + dark_hz)
+    sbr = counts.sum(axis=1) / np.maximum(background, 1e-12) - 1
+    return _Part(
+        ExposureModel(beam_model(exposures[0]["beam"]), pattern, dwells),
+        attempts.localization[rows],
+        counts,
+        attempts.centre_nm[rows],
+        np.clip(sbr, _LEAST_SBR, _MOST_SBR),
+    )
+
+
+def _where_the_beam_is_known(parts: list[_Part], near_nm: Floats) -> list[_Part]:
+    """A measured beam holds only near its zero, so the large patterns cannot use it."""
+    if not parts[-1].model.is_valid(np.zeros(near_nm.shape[1])):
+        raise ValueError(
+            f"the last pattern, of {parts[-1].model.pattern.diameter_nm:g} nm, reaches beyond the "
+            "region in which the beam was measured; measure a larger one, or use no calibration"
+        )
+    known = []
+    for part in parts[:-1]:
+        rows = part.model.is_valid(near_nm[part.localization] - part.centre_nm)
+        chosen = (part.localization, part.counts, part.centre_nm, part.sbr)
+        known.append(_Part(part.model, *(values[rows] for values in chosen)))
+    return [*known, parts[-1]]
+
+
+def _score(
+    parts: list[_Part], position_nm: Floats, active: NDArray[np.bool_]
+) -> tuple[Floats, Floats, Floats]:
+    """ln L, its gradient and the Fisher information, for the `active` localizations."""
+    count, dimensions = position_nm.shape
+    likelihood, gradient = np.zeros(count), np.zeros((count, dimensions))
+    information = np.zeros((count, dimensions, dimensions))
+    for part in parts:
+        rows = active[part.localization]
+        if not rows.any():
+            continue
+        owner, counts, sbr = part.localization[rows], part.counts[rows], part.sbr[rows]
+        offset_nm = position_nm[owner] - part.centre_nm[rows]
+        chances = part.model.probabilities(offset_nm, sbr)
+        slopes = part.model.jacobian(offset_nm, sbr)
+        relative = slopes / chances[..., None]
+        np.add.at(likelihood, owner, (counts * np.log(chances)).sum(axis=1))
+        np.add.at(gradient, owner, np.einsum("nk,nkd->nd", counts, relative))
+        expected = relative.transpose(0, 2, 1) @ slopes * counts.sum(axis=1)[:, None, None]
+        np.add.at(information, owner, expected)
+    return likelihood, gradient, information
+
+
+def _climb(
+    parts: list[_Part], start_nm: Floats, centre_nm: Floats, reach_nm: float
+) -> tuple[Floats, Floats]:
+    """Fisher scoring from `start_nm`, in steps that shrink whenever one leads downhill."""
+    position_nm, active = start_nm.copy(), np.ones(len(start_nm), bool)
+    longest_nm = np.full(len(start_nm), reach_nm / 4)
+    likelihood, gradient, information = _score(parts, position_nm, active)
+    ridge = np.eye(start_nm.shape[1]) / (100 * reach_nm) ** 2
+    for _ in range(_ITERATIONS):
+        move_nm = np.linalg.solve(information + ridge, gradient[..., None])[..., 0]
+        wanted_nm = np.linalg.norm(move_nm, axis=1)
+        length_nm = np.minimum(wanted_nm, longest_nm)
+        active &= length_nm > _SETTLED_NM
+        if not active.any():
+            break
+        tried_nm = position_nm + move_nm * (length_nm / np.maximum(wanted_nm, 1e-30))[:, None]
+        tried = _score(parts, tried_nm, active)
+        # Far from the pattern all positions look alike, and the likelihood may never turn down.
+        better = active & (tried[0] > likelihood)
+        better &= np.linalg.norm(tried_nm - centre_nm, axis=1) <= 2 * reach_nm
+        for kept, new in zip(
+            (position_nm, likelihood, gradient, information), (tried_nm, *tried), strict=True
+        ):
+            kept[better] = new[better]
+        longest_nm = np.where(better, longest_nm, length_nm / 3)
+    return position_nm, np.nan_to_num(information)

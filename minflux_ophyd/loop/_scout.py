@@ -1,0 +1,96 @@
+"""The program of iterative imaging: scout a field, zoom in on what shines, and scout on."""
+
+import math
+from collections.abc import Callable
+
+from analysis._beams import Beam
+from analysis._settings import Count, Positive, Settings
+from minflux_ophyd.loop._program import (
+    Activation,
+    Darkness,
+    LoopProgram,
+    Raster,
+    Step,
+    exposures_of,
+)
+from minflux_ophyd.loop._sequence import ZoomSequence, ZoomStep
+from minflux_ophyd.loop._zoom import zoom_steps
+
+ACTIVATION_BEAM = "405-gaussian"
+_PITCH_NM = 150.0
+_PIXEL_S, _MIRROR_SETTLING_S, _PIXEL_LIGHT_S = 400e-6, 200e-6, 198e-6
+_ALWAYS_DARK_HZ = 5e7  # no APD counts this fast
+_FALSE_ALARM_SIGMAS = 5
+# A pixel can lie 250 nm from the emitter that lights it, which is too far for a doughnut.
+_LOCATE = ZoomSequence(
+    name="of the scout",
+    steps=(ZoomStep(pattern="hexagon", diameter_nm=300, photons=100, beam="gaussian"),),
+    retries=0,
+)
+
+
+class Scouting(Settings):
+    field_nm: Positive = 3000.0
+    scout_mw: Positive = 0.01
+    scout_photons: Count = 15
+    scout_timeout_s: Positive = 20.0
+
+
+def default_power_mw(sequence: ZoomSequence) -> float:
+    """A power factor of 1. The 3D doughnut is much flatter around its zero than the 2D one."""
+    return 0.04 if sequence.dimensions == 2 else 0.15
+
+
+def scout_and_zoom(
+    sequence: ZoomSequence,
+    scouting: Scouting,
+    beam_model: Callable[[str], Beam],
+    *,
+    wavelength_nm: int,
+    power_mw: float,
+    background_hz_per_mw: float,
+    activates: bool,
+    check: Callable[[LoopProgram], object],
+) -> tuple[tuple[Step, ...], float]:
+    """The steps, and the power in mW that they need of the laser."""
+    laser_mw = max(power_mw * sequence.peak_power, scouting.scout_mw)
+
+    def steps_of(chosen: ZoomSequence, base_mw: float) -> tuple[Step, ...]:
+        return zoom_steps(
+            chosen,
+            beam_model,
+            wavelength_nm=wavelength_nm,
+            power=base_mw / laser_mw,
+            on_lost="scout",
+            background_hz=background_hz_per_mw * laser_mw,
+            check=check,
+        )
+
+    zoom = steps_of(sequence, power_mw)
+    locate = steps_of(_LOCATE, scouting.scout_mw)[0].model_copy(
+        update={"name": "locate", "localizes": False, "on_success": zoom[0].name}
+    )
+    background = background_hz_per_mw * scouting.scout_mw * _PIXEL_LIGHT_S
+    above = max(scouting.scout_photons, _FALSE_ALARM_SIGMAS * math.sqrt(background))
+    scout = Step(
+        name="scout",
+        exposures=exposures_of(
+            f"{wavelength_nm}-gaussian", [[0, 0]], power=scouting.scout_mw / laser_mw
+        ),
+        cycle_s=_PIXEL_S,
+        gate_delay_s=_MIRROR_SETTLING_S,
+        gate_s=_PIXEL_LIGHT_S,
+        crossover_s=0.0,
+        raster=Raster(
+            pixels=(math.ceil(scouting.field_nm / _PITCH_NM),) * 2,
+            pitch_nm=(_PITCH_NM,) * 2,
+            by_mirror=True,
+        ),
+        cycle_limit=1,
+        min_photons=round(background + above),
+        darkness=Darkness(below_hz=_ALWAYS_DARK_HZ, fail_after_s=scouting.scout_timeout_s),
+        activation=Activation(beam=ACTIVATION_BEAM) if activates else None,
+        starts_trace=True,
+        on_success="locate",
+    )
+    return (scout, locate, *zoom), laser_mw

@@ -1,0 +1,188 @@
+"""A zoom sequence as people write it: patterns of falling size, with photons and thresholds."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from analysis._patterns import Pattern
+from analysis._settings import Count, CountOrZero, NonNegative, Positive, Settings, unknown_name
+from minflux_ophyd.loop._program import MAX_STEPS
+from minflux_ophyd.loop._table import CLOCK_HZ, LOCALIZATION_TICKS, MAX_COUNT
+
+_PATTERNS: dict[str, Any] = {
+    "triangle": Pattern.triangle,
+    "square": Pattern.square,
+    "hexagon": Pattern.hexagon,
+    "octahedron": Pattern.octahedron,
+    "z-line": Pattern.z_line,
+}
+_SHORTEST_GATE_S = 1e-6  # no deflector or modulator follows a shorter one
+_STEPS_FOR_SEARCH = 2
+
+
+class ZoomStep(Settings):
+    """One pattern, which is repeated until it has its photons and then moves the centre."""
+
+    pattern: str
+    """triangle, square, hexagon, octahedron or z-line."""
+    diameter_nm: Positive | tuple[Positive, ...]
+    """L. A z-line takes up to three, for a pair of points each."""
+    photons: Annotated[Count, Field(le=MAX_COUNT)]
+    power: Positive = 1.0
+    """A factor on the plan's `power_mw`."""
+    beam: Literal["doughnut", "doughnut3d", "gaussian"] | None = None
+    """By default the doughnut in a 2D sequence, and the 3D doughnut in a 3D one."""
+    dwell_s: Positive = 100e-6
+    """The light on all outer points together, in one round of the pattern."""
+    gate_delay_s: NonNegative = 5e-6
+    """The dark time before each exposure, in which deflectors and focus settle."""
+    centre_dwell: NonNegative = 1.0
+    """The light on the centre, in units of that on one outer point. 0 leaves the centre out."""
+    max_centre_ratio: NonNegative | None = None
+    """An attempt fails if the centre's count rate is above this many times the outer points'."""
+    threshold_hz: NonNegative = 10e3
+    """A lower count rate during the exposures is dark. 0 for no test."""
+    max_off_s: Positive = 3e-3
+    """An attempt fails after this much darkness."""
+    gain: Annotated[Positive, Field(le=2)] = 1.0
+    """The share of the live estimate by which the centre moves."""
+
+    @field_validator("diameter_nm", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, check: Any) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError("give a number above 0, or for a z-line a list of them") from None
+
+    @model_validator(mode="after")
+    def _check_step(self) -> Self:
+        if self.pattern not in _PATTERNS:
+            raise unknown_name("pattern", self.pattern, _PATTERNS)
+        most = 3 if self.pattern == "z-line" else 1
+        if not 1 <= len(self.diameters_nm) <= most:
+            raise ValueError(
+                f"diameter_nm has {len(self.diameters_nm)} values, and a {self.pattern} takes "
+                + ("one" if most == 1 else f"1 to {most}")
+            )
+        if "z" in self.axes and self.beam not in (None, "doughnut3d"):
+            raise ValueError(f"beam = {self.beam!r} cannot tell z; the pattern needs 'doughnut3d'")
+        if self.max_centre_ratio is not None and not self.centre_dwell:
+            raise ValueError("max_centre_ratio needs the centre, which centre_dwell = 0 leaves out")
+        for key, gate_s in ("dwell_s", self.gate_s), ("centre_dwell", self.centre_gate_s):
+            if 0 < gate_s < _SHORTEST_GATE_S * (1 - 1e-9):
+                raise ValueError(
+                    f"{key} leaves {gate_s * 1e6:.3g} µs for an exposure; the least is "
+                    f"{_SHORTEST_GATE_S * 1e6:g} µs"
+                )
+        return self
+
+    @property
+    def diameters_nm(self) -> tuple[float, ...]:
+        return self.diameter_nm if isinstance(self.diameter_nm, tuple) else (self.diameter_nm,)
+
+    @property
+    def axes(self) -> str:
+        """The axes that the pattern measures."""
+        return {"z-line": "z", "octahedron": "xyz"}.get(self.pattern, "xy")
+
+    @property
+    def outer_offsets_nm(self) -> Any:
+        return _PATTERNS[self.pattern](*self.diameters_nm).offsets_nm[1:]
+
+    @property
+    def gate_s(self) -> float:
+        return self.dwell_s / len(self.outer_offsets_nm)
+
+    @property
+    def centre_gate_s(self) -> float:
+        return self.centre_dwell * self.gate_s
+
+    @property
+    def cycle_s(self) -> float:
+        """One round with its delays and the estimate, each rounded up to the loop's clock."""
+        gates_s = [self.gate_s] * len(self.outer_offsets_nm)
+        gates_s += [self.centre_gate_s] if self.centre_dwell else []
+        parts_s = [*gates_s, *[self.gate_delay_s] * len(gates_s)]
+        ticks = sum(math.ceil(part_s * CLOCK_HZ - 1e-7) for part_s in parts_s)
+        return (ticks + LOCALIZATION_TICKS) / CLOCK_HZ
+
+
+class ZoomSequence(Settings):
+    """Steps that close in on an emitter. Each pass through the last one is a localization."""
+
+    name: str = "sequence"
+    steps: Annotated[
+        tuple[ZoomStep, ...], Field(min_length=1, max_length=MAX_STEPS - _STEPS_FOR_SEARCH)
+    ]
+    reenter_step: Count | None = None
+    """After a localization, go on with this step, counted from 1. By default the last."""
+    retries: CountOrZero = 2
+    """Failed attempts in a row that do not yet lose the emitter."""
+    max_localizations: Count | None = None
+    """Let go of an emitter after this many."""
+    damping: Annotated[NonNegative, Field(le=12)] = 4.0
+    """In each round the mirror takes over the share 2^-damping of what the deflectors hold."""
+    count_centre: bool = True
+    """Whether the centre's counts go towards `photons` and `threshold_hz`."""
+    above_background: bool = True
+    """Add the measured background to each `threshold_hz`."""
+    notes: tuple[str, ...] = ()
+    """What was ignored or approximated when the sequence was read from another format."""
+    origin: Literal["own", "abberior"] = "own"
+    """Whose keys errors should name."""
+
+    @field_validator("steps", mode="before")
+    @classmethod
+    def _number_the_steps(cls, steps: Any) -> Any:
+        if not isinstance(steps, list | tuple):
+            raise ValueError("give a list of steps; in TOML each starts with [[steps]]")
+        return [
+            ZoomStep.checked(step, f"step {number}") if isinstance(step, dict) else step
+            for number, step in enumerate(steps, 1)
+        ]
+
+    @model_validator(mode="after")
+    def _check_flow(self) -> Self:
+        last = len(self.steps)
+        if self.reenter_step and self.reenter_step > last:
+            raise ValueError(f"reenter_step is step {self.reenter_step}, but there are only {last}")
+        repeated = self.steps[self.reenter_index :]
+        measured = {axis for step in repeated for axis in step.axes}
+        if missing := sorted(set("xyz"[: self.dimensions]) - measured):
+            raise ValueError(
+                f"step {self.reenter_index + 1}: from this reenter_step on, no pattern measures "
+                f"{' and '.join(missing)}, so the localizations would lack it"
+            )
+        if not self.max_localizations and not any(step.threshold_hz for step in repeated):
+            raise ValueError(
+                f"step {last} is never left, not even for a dark emitter: set its threshold_hz "
+                "above 0, or set max_localizations"
+            )
+        return self
+
+    @property
+    def reenter_index(self) -> int:
+        return (self.reenter_step or len(self.steps)) - 1
+
+    @property
+    def dimensions(self) -> int:
+        return 3 if any("z" in step.axes for step in self.steps) else 2
+
+    @property
+    def peak_power(self) -> float:
+        return max(step.power for step in self.steps)
+
+    def require_power(self, power_mw: float, most_mw: float) -> None:
+        """Refuse a step that needs more than the laser has, when a factor of 1 is `power_mw`."""
+        key = "pwrFactor" if self.origin == "abberior" else "power"
+        for number, step in enumerate(self.steps, 1):
+            if step.power * power_mw > most_mw:
+                raise ValueError(
+                    f"sequence {self.name}: step {number}: {key} = {step.power:g} times power_mw "
+                    f"= {power_mw:g} exceeds the laser's {most_mw:g} mW"
+                )
+
+    def shape_of(self, step: ZoomStep) -> str:
+        return step.beam or ("doughnut3d" if self.dimensions == 3 else "doughnut")

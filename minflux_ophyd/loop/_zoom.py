@@ -1,0 +1,158 @@
+"""From a zoom sequence to the steps of a loop program."""
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from analysis._beams import Beam
+from analysis._live_fit import fit_live_estimator
+from analysis._model import ExposureModel
+from analysis._patterns import Pattern
+from analysis._validate import Floats
+from minflux_ophyd.loop._abberior_sequence import in_abberior_terms
+from minflux_ophyd.loop._program import END, Darkness, Estimator, Exposure, LoopProgram, Step
+from minflux_ophyd.loop._sequence import ZoomSequence, ZoomStep
+
+# The live estimators are made for emitters that start with this spread in x, y and z,
+_START_SPREAD_NM = (55.0, 55.0, 110.0)
+# and that later scatter by at least this share of L, as moving ones do,
+_LEAST_SPREAD = 0.2
+# at this signal over background for L = 100 nm.
+_DESIGN_SBR = 20.0
+_FASTEST_MIRROR_S = 1e-3
+_FILTER_PHOTONS = 10  # at the threshold, within the time over which the count rate is averaged
+_LOOP_KEYS = {
+    "offset_nm": "diameter_nm",
+    "estimator.weights_nm": "diameter_nm gives the live estimator no signal: its weights",
+    "cycle_s": "dwell_s gives a round that",
+    "darkness.below_hz": "threshold_hz",
+    "darkness.filter_s": "threshold_hz needs an average over a time that",
+    "darkness.fail_after_s": "max_off_s",
+    "repeats": "max_localizations",
+}
+
+
+def zoom_steps(
+    sequence: ZoomSequence,
+    beam_model: Callable[[str], Beam],
+    *,
+    wavelength_nm: int,
+    power: float,
+    on_lost: str = END,
+    background_hz: float = 0.0,
+    check: Callable[[LoopProgram], object] = lambda program: None,
+) -> tuple[Step, ...]:
+    """The loop's steps for `sequence`, named "zoom 1", "zoom 2", ... The last one localizes.
+
+    Parameters
+    ----------
+    beam_model
+        Gives a beam's shape by its name, like `Microscope.beam_model`.
+    power
+        The share of the laser's power that a step with a power factor of 1 gets.
+    on_lost
+        The step that follows when the emitter is lost or let go.
+    background_hz
+        The count rate without an emitter, at the laser's full power.
+    check
+        Refuses what the instrument cannot do, like `Loop.check_value`. Its errors are put in
+        the sequence's terms.
+    """
+    names = [f"zoom {number}" for number in range(1, len(sequence.steps) + 1)]
+    following = [*names[1:], names[sequence.reenter_index]]
+    spread_nm = np.array(_START_SPREAD_NM[: sequence.dimensions])
+    steps = []
+    for number, zoom in enumerate(sequence.steps, 1):
+        try:
+            beam = f"{wavelength_nm}-{sequence.shape_of(zoom)}"
+            step = _step(sequence, zoom, beam, power * zoom.power, background_hz)
+            check(LoopProgram(steps=(step,), cycle_limit=1))
+            estimator, spread_nm = _estimator(zoom, step, beam_model(beam), spread_nm)
+            last = number == len(names)
+            step = step.model_copy(
+                update={
+                    "estimator": estimator,
+                    "localizes": last,
+                    "repeats": sequence.max_localizations if last else None,
+                }
+            )
+            check(LoopProgram(steps=(step,), cycle_limit=1))
+        except ValueError as error:
+            raise ValueError(_in_sequence_terms(sequence, number, str(error))) from None
+        ways = {"on_success": following[number - 1], "on_failure": on_lost, "on_limit": on_lost}
+        steps.append(step.model_copy(update={"name": names[number - 1], **ways}))
+    return tuple(steps)
+
+
+def _in_sequence_terms(sequence: ZoomSequence, number: int, message: str) -> str:
+    message = message.removeprefix("step 'zoom': ")
+    message = re.sub(r"^[\w.]+", lambda key: _LOOP_KEYS.get(key[0], key[0]), message)
+    message = f"step {number}: {message.replace('that =', 'of')}"
+    if sequence.origin == "abberior":
+        message = in_abberior_terms(message)
+    return f"sequence {sequence.name}: {message}"
+
+
+def _step(
+    sequence: ZoomSequence, zoom: ZoomStep, beam: str, power: float, background_hz: float
+) -> Step:
+    outer_nm = np.pad(zoom.outer_offsets_nm, ((0, 0), (0, 1)))[:, : sequence.dimensions]
+    power = 1.0 if math.isclose(power, 1) else power
+    exposures = [Exposure(beam=beam, offset_nm=row, power=power) for row in outer_nm.tolist()]
+    if zoom.centre_dwell:
+        centre_nm = (0.0,) * sequence.dimensions
+        centre = Exposure(beam=beam, offset_nm=centre_nm, power=power, dwell=zoom.centre_dwell)
+        exposures.insert(0, centre)
+
+    centre_share = None
+    if zoom.max_centre_ratio is not None:
+        against_outer = zoom.max_centre_ratio * zoom.centre_gate_s / zoom.dwell_s
+        centre_share = against_outer / (1 + against_outer)
+    darkness = None
+    if zoom.threshold_hz:
+        # The sequence's rates refer to the time under light, and the loop's to the whole cycle.
+        duty = (zoom.dwell_s + sequence.count_centre * zoom.centre_gate_s) / zoom.cycle_s
+        below_hz = duty * (zoom.threshold_hz + sequence.above_background * background_hz * power)
+        darkness = Darkness(
+            below_hz=below_hz,
+            filter_s=_FILTER_PHOTONS / below_hz,
+            fail_after_s=max(zoom.max_off_s, zoom.cycle_s),
+            discards=True,
+        )
+    taken_over = 2**-sequence.damping
+    crossover_s = -zoom.cycle_s / math.log1p(-taken_over) if taken_over < 1 else 0.0
+    return Step(
+        name="zoom",
+        exposures=tuple(exposures),
+        cycle_s=zoom.cycle_s,
+        gate_delay_s=zoom.gate_delay_s,
+        gate_s=zoom.gate_s,
+        crossover_s=max(crossover_s, _FASTEST_MIRROR_S),
+        photon_limit=zoom.photons,
+        centre_apart=bool(zoom.centre_dwell) and not sequence.count_centre,
+        max_centre_ratio=centre_share,
+        darkness=darkness,
+        retries=sequence.retries,
+    )
+
+
+def _estimator(
+    zoom: ZoomStep, step: Step, beam: Beam, spread_nm: Floats
+) -> tuple[Estimator, Floats]:
+    """The live estimator for emitters that arrive with `spread_nm`, and their spread after it."""
+    offsets_nm = [exposure.offset_nm for exposure in step.exposures]
+    model = ExposureModel(beam, Pattern(offsets_nm), [e.dwell for e in step.exposures])
+    measured = np.array([axis in zoom.axes for axis in "xyz"[: len(spread_nm)]])
+    least_nm = _LEAST_SPREAD * min(zoom.diameters_nm) * (2 if zoom.beam == "gaussian" else 1)
+    weights_nm, beta, left_nm = fit_live_estimator(
+        model,
+        spread_nm=np.maximum(spread_nm, least_nm * measured),
+        photons=zoom.photons,
+        background=float(beam.intensity([50.0, 0.0])) / _DESIGN_SBR,
+        has_centre=bool(zoom.centre_dwell),
+    )
+    weights_nm, beta = np.round(weights_nm, 4) + 0.0, np.round(beta, 5)
+    estimator = Estimator(weights_nm=weights_nm.tolist(), beta=beta.tolist(), gain=zoom.gain)
+    return estimator, np.where(measured, left_nm, spread_nm)
