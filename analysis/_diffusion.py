@@ -21,6 +21,7 @@ _LONG_LAG_BLOCKS = 32
 _FEWEST_BLOCKS = 12
 _PILOT_POINTS = 16
 _SIGNIFICANT_CORRELATION = 2.33  # independent errors exceed this in 1 % of tracks
+_SIGNIFICANT_KURTOSIS = 4.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def fit_diffusion(
         Whether the pattern followed the emitter. Estimates lean towards the pattern, so their
         errors are then correlated over a few points, which passes for diffusion. The likelihood
         is then that of the means of short blocks, in which such errors only change the noise.
-        By default this is done if the errors show a correlation; a weak one can go unseen.
+        By default this is done if the errors are correlated or heavy-tailed.
     exposure_s : float
         The time over which each point is averaged. It changes sigma, not D.
     drift_nm : float
@@ -87,11 +88,15 @@ def fit_pooled_diffusion(
 
     Two points make a track. The options are those of `fit_diffusion`.
     """
-    checked = as_tracks(tracks)
-    points = sum(len(track.t_s) for track in checked)
-    if points - len(checked) < FEWEST_POINTS - 1:
+    return pool_tracks(as_tracks(tracks), closed_loop, exposure_s)
+
+
+def pool_tracks(tracks: list[Track], closed_loop: bool | None, exposure_s: float) -> DiffusionFit:
+    """`fit_pooled_diffusion` for checked tracks."""
+    points = sum(len(track.t_s) for track in tracks)
+    if points - len(tracks) < FEWEST_POINTS - 1:
         return DiffusionFit(points=points, flag=TOO_SHORT)
-    fit = _fit_likelihood(checked, closed_loop, exposure_s)
+    fit = _fit_likelihood(tracks, closed_loop, exposure_s)
     return fit if fit.d_low_um2_s > 0 else replace(fit, flag=NOT_DIFFUSING)
 
 
@@ -174,7 +179,7 @@ def fit_track(
         fit = _fit_likelihood([track], closed_loop, exposure_s)
     else:
         fit = _fit_olsf(track, exposure_s)
-    if drift_nm is not None and not _diffuses(track, drift_nm):
+    if drift_nm is not None and (not _diffuses(track, drift_nm) or fit.d_um2_s == 0):
         return replace(fit, flag=NOT_DIFFUSING)
     return fit
 
@@ -219,10 +224,17 @@ def _fit_likelihood(
     if closed_loop is None:
         # Where steps are larger than errors, a correlation says more about the motion.
         noisy = single.noise_nm2 > 2 * single.d_nm2_s * step_s
-        closed_loop = noisy and single.correlation > _SIGNIFICANT_CORRELATION
+        # A correlation too weak to see in one track still adds a quarter to D. The estimates
+        # from a few photons that have it also have heavy tails, and those are easy to see.
+        closed_loop = noisy and (
+            single.correlation > _SIGNIFICANT_CORRELATION
+            or single.excess_kurtosis > _SIGNIFICANT_KURTOSIS
+        )
     size = 1
     if closed_loop:
-        largest = max(max(len(track.t_s) for track in tracks) // _FEWEST_BLOCKS, 1)
+        # The length of the typical point's track: one long track must not blur many short ones.
+        lengths = np.array([len(track.t_s) for track in tracks])
+        largest = max(int(np.median(np.repeat(lengths, lengths))) // _FEWEST_BLOCKS, 1)
         # The pilot has long blocks: with short ones, a D that is too high would confirm itself.
         pilot = maximize(
             _observations(tracks, exposure_s, min(_PILOT_POINTS, largest)), interval=False

@@ -30,7 +30,9 @@ class Maximum(NamedTuple):
     d_low_nm2_s: float
     d_high_nm2_s: float
     noise_nm2: float  # blur that was not stated can make it negative
-    correlation: float  # of successive prediction errors, in standard deviations
+    # How far the prediction errors are from independent Gaussians, in standard deviations.
+    correlation: float
+    excess_kurtosis: float
 
 
 def maximize(data: Observations, *, interval: bool = True) -> Maximum:
@@ -76,7 +78,7 @@ def _maximize(data: Observations, interval: bool) -> tuple[float, ...]:
     best_u, deviance = _golden(left, right, data, floor_s, _BEST, 0.0)
 
     rho_s = np.exp(best_u) + floor_s
-    count, _, scale, correlation = _filter(data, rho_s)
+    count, _, scale, correlation, kurtosis = _filter(data, rho_s)
     d_nm2_s = 0.0 if scores[-1] - deviance < 1e-4 else scale / 2  # the last rho stands for D = 0
     low = high = np.nan
     if interval:
@@ -89,20 +91,21 @@ def _maximize(data: Observations, interval: bool) -> tuple[float, ...]:
         low = 0.0
         if scores[-1] > limit:
             low = np.exp(_golden(best_u, right, data, floor_s, _LOWEST, limit)[1]) / 2
-    return d_nm2_s, low, high, scale * rho_s, correlation * np.sqrt(count)
+    misfit = correlation * np.sqrt(count), (kurtosis - 3) * np.sqrt(count / 24)
+    return d_nm2_s, low, high, scale * rho_s, *misfit
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract", "arcp", "reassoc"})
-def _filter(data: Observations, rho_s: float) -> tuple[int, float, float, float]:
+def _filter(data: Observations, rho_s: float) -> tuple[int, float, float, float, float]:
     """Predict each point from the earlier ones, with all variances in units of 2D.
 
     Returns the number of prediction errors, the sum of their log variances, the most likely 2D,
-    and the correlation of successive errors.
+    the correlation of successive errors, and their kurtosis.
     """
     points, axes = data.position_nm.shape
     estimate, previous = np.zeros(3), np.zeros(3)
     steps = 0
-    variance = log_variances = squares = products = 0.0
+    variance = log_variances = squares = products = fourths = 0.0
     weights = 1.0
     for i in range(points):
         noise = rho_s * data.noise[i] - data.blur_s[i]
@@ -121,16 +124,18 @@ def _filter(data: Observations, rho_s: float) -> tuple[int, float, float, float]
             error = data.position_nm[i, axis] - estimate[axis]
             estimate[axis] += gain * error
             squares += error * error * weight
+            fourths += (error * error * weight) ** 2
             products += error * root * previous[axis]
             previous[axis] = error * root
     count, squares = steps * axes, max(squares, 1e-100)
-    return count, axes * (log_variances - np.log(weights)), squares / count, products / squares
+    log_variances = axes * (log_variances - np.log(weights))
+    return count, log_variances, squares / count, products / squares, count * fourths / squares**2
 
 
 @numba.njit(cache=True, nogil=True)
 def _score(u: float, data: Observations, floor_s: float, goal: int, limit: float) -> float:
     """What a search minimizes: -2 ln(likelihood), or ± the ln(2D) at which that is `limit`."""
-    count, log_variances, scale, _ = _filter(data, np.exp(u) + floor_s)
+    count, log_variances, scale, _, _ = _filter(data, np.exp(u) + floor_s)
     deviance = log_variances + count * np.log(scale)
     if goal == _BEST:
         return deviance

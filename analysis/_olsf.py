@@ -9,8 +9,9 @@ from analysis._track import Track
 
 _MOST_ROUNDS = 30
 # The paper lets the fit run to the end of the track. A low estimate then asks for a long fit,
-# which keeps it low: the mean D falls 13 % short at X = 1600 with 1,200 points.
-_LONGEST_SHARE = 0.25
+# which keeps it low: the mean D falls 13 % short at X = 1600 with 1,200 points. Too low a limit
+# leaves short closed-loop tracks only the lags at which their errors are correlated.
+_LONGEST_SHARE = 0.4
 _MOST_PAIRS = 2e8  # keeps the MSD of a long track with uneven times under a second
 _CYCLE_TOLERANCE = 0.1  # fit lengths that take turns are harmless if their D agree this well
 

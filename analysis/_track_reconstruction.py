@@ -11,7 +11,7 @@ from analysis._blinking import Blinking, fit_blinking
 from analysis._localize import localize
 from analysis._model import ExposureModel
 from analysis._records import Flag, centres_nm_of, counts_of
-from analysis._settings import Count, NonNegative
+from analysis._settings import Count, NonNegative, Positive
 from analysis._track_segments import SegmentSettings, scaled_ratio, segment_trace
 
 OFF_CENTRE, NO_BACKGROUND = "centre ratio", "no background"
@@ -23,6 +23,8 @@ Records = NDArray[np.void]
 class ReconstructionSettings(SegmentSettings):
     min_photons: Count = 3
     """A cycle with fewer gives no localization."""
+    max_brightness: Positive = 3.0
+    """Nor does one with this many times the track's median: the molecule is outside the pattern."""
     estimator: Literal["numlms", "mle", "mlms", "lms"] = "numlms"
     background_hz: NonNegative | None = None
     """By default it is measured after the molecule is lost."""
@@ -102,6 +104,8 @@ def _piece(
     if not flag:
         trusted = records["flags"] & (Flag.CLAMPED | Flag.SATURATED) == 0
         valid = blinking.on & (totals >= settings.min_photons) & trusted
+        if valid.any():
+            valid &= totals <= settings.max_brightness * np.median(totals[valid])
         position_nm[valid] = centre_nm[valid] + localize(
             counts[valid], model, sbr=np.inf if np.isnan(sbr) else sbr, method=settings.estimator
         )

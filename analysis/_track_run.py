@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from analysis._lms import lms_weights_nm
+from analysis._loop_lag import unlagged
 from analysis._model import ExposureModel
 from analysis._records import AXES
 from analysis._smoother import FEWEST_CYCLES, smooth_track
@@ -56,6 +58,7 @@ class _Batch:
     def __init__(self, model: ExposureModel, cycle_s: float, settings: TrackingSettings) -> None:
         self.model, self.cycle_s, self.settings = model, cycle_s, settings
         self.axes = AXES[: model.pattern.dimensions]
+        self.weights_nm = lms_weights_nm(model)
         self.cycles = 0
         self.points: list[Columns] = []
         self.smoothed: list[Columns] = []
@@ -64,7 +67,11 @@ class _Batch:
 
     def add(self, number: int, piece: Piece) -> None:
         track = as_track(piece.t_s, piece.position_nm)
-        row, windows = fit_rows(number, track, self.settings, True, self.cycle_s)
+        independent_nm = None
+        if self.settings.closed_loop and len(track.t_s) >= self.settings.min_localizations:
+            moment_nm = piece.counts[track.rows] @ self.weights_nm
+            independent_nm = unlagged(track.t_s, piece.centre_nm[track.rows], moment_nm)
+        row, windows = fit_rows(number, track, self.settings, independent_nm)
         totals = piece.counts.sum(axis=1)
         duration_s = len(totals) * self.cycle_s
         photons = totals[track.rows]
@@ -86,7 +93,8 @@ class _Batch:
         self.windows += windows
         if np.isnan(row["d_um2_s"]):
             return
-        self.points.append(self._path(number, track.t_s, track.position_nm) | {"photons": photons})
+        light = self._light(piece.counts[track.rows])
+        self.points.append(self._path(number, track.t_s, track.position_nm) | light)
         if self.settings.smooth and len(totals) >= FEWEST_CYCLES:
             best = smooth_track(piece.counts, piece.centre_nm, self.model, cycle_s=self.cycle_s)
             sigmas = {f"sigma_{axis}": best.sigma_nm[:, k] for k, axis in enumerate(self.axes)}
@@ -97,11 +105,19 @@ class _Batch:
         coordinates = dict(zip(self.axes, position_nm.T, strict=True))
         return {"trace": np.full(len(t_s), number), "t_s": t_s, **coordinates}
 
+    def _light(self, counts: np.ndarray) -> Columns:
+        photons, per_dose = counts.sum(axis=1), counts / self.model.weights
+        with np.errstate(divide="ignore"):
+            cfr = per_dose[:, 0] / per_dose[:, 1:].mean(axis=1)
+        return {"photons": photons, "rate_hz": photons / self.cycle_s, "cfr": cfr}
+
     def tables(self) -> dict[str, pd.DataFrame]:
         path = {"trace": np.int64, **dict.fromkeys(["t_s", *self.axes], float)}
         extra = _PHOTON_COLUMNS | (_SMOOTHER_COLUMNS if self.settings.smooth else {})
         tables = {
-            "primary": _joined(self.points, path | {"photons": np.int64}),
+            "primary": _joined(
+                self.points, path | {"photons": np.int64, "rate_hz": float, "cfr": float}
+            ),
             "tracks": typed_table(self.tracks, TRACK_COLUMNS | extra),
             "windows": typed_table(self.windows, WINDOW_COLUMNS),
         }

@@ -1,5 +1,6 @@
-"""Tables of diffusion for each track and window, and the numbers that sum up a run."""
+"""Tables of diffusion for each track and window, and the numbers that sum up many tracks."""
 
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -16,25 +17,27 @@ from analysis._diffusion import (
     fit_track,
     window_fits,
 )
+from analysis._diffusion_likelihood import block_means, maximize
 from analysis._settings import Count, NonNegative, Positive, Settings
 from analysis._table import position_columns
 from analysis._track import Track, as_track
 
-_FIT_COLUMNS = ["d_um2_s", "d_low_um2_s", "d_high_um2_s", "sigma_nm"]
-TRACK_COLUMNS = {
+_D_COLUMNS = dict.fromkeys(["d_um2_s", "d_low_um2_s", "d_high_um2_s"], float)
+TRACK_COLUMNS: dict[str, Any] = {
     "trace": np.int64,
     "t_s": float,
     "duration_s": float,
     "localizations": np.int64,
-    **dict.fromkeys([*_FIT_COLUMNS, "d_olsf_um2_s", "sigma_olsf_nm"], float),
-    "reduced_error": float,
-    "relative_bound": float,
+    **_D_COLUMNS,
+    **dict.fromkeys(["sigma_nm", "d_olsf_um2_s", "sigma_olsf_nm"], float),
+    **dict.fromkeys(["reduced_error", "relative_bound"], float),
     "flag": str,
     "olsf_flag": str,
 }
-WINDOW_COLUMNS = {"trace": np.int64, "t_s": float, "localizations": np.int64} | dict.fromkeys(
-    _FIT_COLUMNS, float
-)
+WINDOW_COLUMNS = {"trace": np.int64, "t_s": float, "localizations": np.int64, **_D_COLUMNS}
+_MOVING_SHARE = 0.25  # by chance and by drift, a few of the traces of a still sample seem to move
+
+Row = dict[str, Any]
 
 
 class DiffusionSettings(Settings):
@@ -46,6 +49,10 @@ class DiffusionSettings(Settings):
     """A window with fewer is left out."""
     drift_nm: NonNegative = 5.0
     """A track that wanders less is not diffusing."""
+    closed_loop: bool | None = True
+    """Whether the pattern followed the molecule; false for a camera. See `fit_diffusion`."""
+    exposure_s: NonNegative = 0.0
+    """The time over which each localization is averaged."""
 
 
 class TrackTables(NamedTuple):
@@ -53,36 +60,33 @@ class TrackTables(NamedTuple):
     windows: pd.DataFrame
 
 
-def analyze_tracks(
-    localizations: pd.DataFrame,
-    *,
-    closed_loop: bool | None = None,
-    exposure_s: float = 0.0,
-    **settings: Any,
-) -> TrackTables:
+def analyze_tracks(localizations: pd.DataFrame, **settings: Any) -> TrackTables:
     """Fit D to each trace of a table, by both methods, and to sliding windows by the likelihood.
 
     Parameters
     ----------
     localizations : DataFrame
         ``trace``, ``t_s``, ``x_nm``, ``y_nm`` and perhaps ``z_nm``, as from `read_localizations`.
-    closed_loop, exposure_s
-        As in `fit_diffusion`. MINFLUX tracks are made in closed loop.
     **settings
-        ``min_localizations``, ``window_s``, ``stride_s``, ``window_localizations``, ``drift_nm``.
+        ``min_localizations`` (4) of a track; ``window_s`` (0.035), ``stride_s`` (0.0175) and
+        ``window_localizations`` (100); and, as in `fit_diffusion`, ``closed_loop`` (True),
+        ``exposure_s`` and ``drift_nm``.
 
     Returns
     -------
     tracks, windows : DataFrame
         A track that cannot be fitted keeps its row, with NaN and a ``flag``.
     """
-    options = DiffusionSettings(**settings)
-    tracks, windows = [], []
-    for trace, track in split_tracks(localizations).items():
-        row, own_windows = fit_rows(trace, track, options, closed_loop, exposure_s)
-        tracks.append(row)
-        windows += own_windows
-    return TrackTables(typed_table(tracks, TRACK_COLUMNS), typed_table(windows, WINDOW_COLUMNS))
+    return tabulate(split_tracks(localizations), DiffusionSettings(**settings))
+
+
+def tabulate(tracks: dict[int, Track], settings: DiffusionSettings) -> TrackTables:
+    """`analyze_tracks` for checked tracks."""
+    rows = [fit_rows(trace, track, settings) for trace, track in tracks.items()]
+    return TrackTables(
+        typed_table([row for row, _ in rows], TRACK_COLUMNS),
+        typed_table([row for _, windows in rows for row in windows], WINDOW_COLUMNS),
+    )
 
 
 def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
@@ -98,57 +102,70 @@ def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
     return tracks
 
 
-def typed_table(rows: list[dict[str, Any]], columns: dict[str, Any]) -> pd.DataFrame:
+def typed_table(rows: list[Row], columns: dict[str, Any]) -> pd.DataFrame:
     """A table that has the same columns and types even without rows."""
     return pd.DataFrame(rows, columns=list(columns)).astype(columns)
 
 
 def fit_rows(
-    trace: int,
-    track: Track,
-    options: DiffusionSettings,
-    closed_loop: bool | None,
-    exposure_s: float,
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """One track's row of the table of tracks, and its rows of the table of windows."""
-    row = {"trace": trace, **_track_row(track, options, closed_loop, exposure_s)}
-    if row["flag"] == TOO_SHORT:
-        return row, []
-    window = options.window_s, options.stride_s, options.window_localizations
-    return row, [
-        {"trace": trace, "t_s": t_s, "localizations": fit.points, **vars(fit)}
-        for t_s, fit in window_fits(track, *window, "mle", closed_loop, exposure_s)
-        if fit.flag != TOO_SHORT
-    ]
+    trace: int, track: Track, settings: DiffusionSettings, independent_nm: np.ndarray | None = None
+) -> tuple[Row, list[Row]]:
+    """One track's row of the table of tracks, and its rows of the table of windows.
 
-
-def _track_row(
-    track: Track, options: DiffusionSettings, closed_loop: bool | None, exposure_s: float
-) -> dict[str, Any]:
+    `independent_nm` are the same positions with independent errors, if the caller has such. The
+    likelihood then takes D from them, and sigma is still that of the track's own positions.
+    """
     points, axes = track.position_nm.shape
-    fit = olsf = DiffusionFit(flag=TOO_SHORT)
-    if points >= options.min_localizations:
-        fit = fit_track(track, "mle", closed_loop, exposure_s, options.drift_nm)
-        olsf = fit_track(track, "olsf", closed_loop, exposure_s, None)
-    reduced_error = np.nan
-    if fit.d_um2_s > 0:
-        reduced_error = (fit.sigma_nm**2 / (1e6 * fit.d_um2_s) - exposure_s / 3) / track.step_s
-    return vars(fit) | {
-        "t_s": track.t_s[0] if points else np.nan,
-        "duration_s": np.ptp(track.t_s) if points else np.nan,
-        "localizations": points,
+    row: Row = {"trace": trace, "localizations": points}
+    if points:
+        row |= {"t_s": track.t_s[0], "duration_s": track.t_s[-1] - track.t_s[0]}
+    if points < settings.min_localizations:
+        return row | vars(DiffusionFit(flag=TOO_SHORT)) | {"olsf_flag": TOO_SHORT}, []
+
+    exposure_s, closed_loop, source = settings.exposure_s, settings.closed_loop, track
+    if independent_nm is not None:
+        source, closed_loop = track._replace(position_nm=independent_nm), False
+    fit = fit_track(source, "mle", closed_loop, exposure_s, settings.drift_nm)
+    if source is not track:
+        own = maximize(
+            block_means(track.t_s, track.position_nm, exposure_s, points), interval=False
+        )
+        fit = replace(fit, sigma_nm=max(own.noise_nm2, 0) ** 0.5)
+    olsf = fit_track(track, "olsf", None, exposure_s, None)
+    reduced_error = _reduced_error(fit, track.step_s, exposure_s)
+    row |= vars(fit) | {
         "d_olsf_um2_s": olsf.d_um2_s,
         "sigma_olsf_nm": olsf.sigma_nm,
         "reduced_error": reduced_error,
         "relative_bound": diffusion_bound(points, reduced_error, dimensions=axes).item(),
         "olsf_flag": olsf.flag,
     }
+    window = settings.window_s, settings.stride_s, settings.window_localizations
+    return row, [
+        {"trace": trace, "t_s": t_s, "localizations": part.points, **vars(part)}
+        for t_s, part in window_fits(source, *window, "mle", closed_loop, exposure_s)
+        if part.flag != TOO_SHORT
+    ]
+
+
+def _reduced_error(fit: DiffusionFit, step_s: float, exposure_s: float) -> float:
+    """X of S62."""
+    if not fit.d_um2_s > 0:
+        return np.nan
+    return (fit.sigma_nm**2 / (1e6 * fit.d_um2_s) - exposure_s / 3) / step_s
 
 
 def weighted_mean(values: pd.Series, weights: pd.Series) -> float:
     """Over the finite values; NaN if there are none."""
     known = np.isfinite(values)
     return float(np.average(values[known], weights=weights[known])) if known.any() else np.nan
+
+
+def is_moving(tracks: pd.DataFrame) -> bool:
+    """Whether these are tracks of something that moves, and not the traces of an image."""
+    fitted = tracks[tracks.d_um2_s.notna()]
+    diffusing = fitted.localizations[fitted.flag != NOT_DIFFUSING]
+    return bool(diffusing.sum() > _MOVING_SHARE * fitted.localizations.sum())
 
 
 def summarize_tracks(tracks: pd.DataFrame) -> dict[str, float]:
@@ -158,24 +175,21 @@ def summarize_tracks(tracks: pd.DataFrame) -> dict[str, float]:
     tracks by their result would bias the mean.
     """
     fitted = tracks[tracks.d_um2_s.notna()]
-    means = {
-        name: weighted_mean(fitted[name], fitted.localizations)
-        for name in ("d_um2_s", "d_olsf_um2_s", "sigma_nm", "sigma_olsf_nm")
-    }
-    return {
+    results: dict[str, float] = {
         "tracks": len(fitted),
-        "rejected_tracks": len(tracks) - len(fitted),
         "tracks_not_diffusing": int((fitted.flag == NOT_DIFFUSING).sum()),
+        "rejected_tracks": len(tracks) - len(fitted),
+    }
+    for method in ("", "_olsf"):
+        d_um2_s = fitted[f"d{method}_um2_s"]
+        results[f"d{method}_um2_s"] = mean = weighted_mean(d_um2_s, fitted.localizations)
+        variance = weighted_mean((d_um2_s - mean) ** 2, fitted.localizations)
+        results[f"d{method}_spread_um2_s"] = variance**0.5
+        results[f"sigma{method}_nm"] = weighted_mean(
+            fitted[f"sigma{method}_nm"], fitted.localizations
+        )
+    return results | {
         "olsf_not_converged": int((fitted.olsf_flag == NO_CONVERGENCE).sum()),
-        **means,
-        "d_median_um2_s": fitted.d_um2_s.median(),
-        **{
-            name.replace("_um2_s", "_spread_um2_s"): weighted_mean(
-                (fitted[name] - means[name]) ** 2, fitted.localizations
-            )
-            ** 0.5
-            for name in ("d_um2_s", "d_olsf_um2_s")
-        },
-        "track_s": fitted.duration_s.mean(),
-        "localizations_per_track": fitted.localizations.mean(),
+        "track_s": float(fitted.duration_s.mean()),
+        "localizations_per_track": float(fitted.localizations.mean()),
     }

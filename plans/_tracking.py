@@ -7,6 +7,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 from pydantic import Field
 
+from analysis._diffusion import FEWEST_POINTS
 from analysis._feedback_gain import feedback_gain
 from analysis._lms import TRACKING_BETA, lms_weights_nm
 from analysis._model import ExposureModel
@@ -200,7 +201,9 @@ def tracking(
     for name, value_nm in zip("xy", centre_nm, strict=True):
         require_within(f"centre_nm, {name}", value_nm, -reach_nm, reach_nm, "nm")
     parameters = {
-        "min_localizations": min_localizations,
+        "min_localizations": max(min_localizations, FEWEST_POINTS),
+        "closed_loop": gain != 0,
+        "exposure_s": cycle_s,
         "crowded_hz": _CROWDED_ABOVE * count_rate_hz,
     }
 

@@ -28,6 +28,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
 
 
 def figure(derived: RunView) -> "Figure":
-    from analysis.plots._localizations import plot_localizations
+    from analysis.plots._tracks import plot_tracks
 
-    return plot_localizations(derived.table())
+    smoothed = derived.table("smoothed") if derived.has("smoothed") else None
+    return plot_tracks(*map(derived.table, ("primary", "tracks", "windows")), smoothed=smoothed)

@@ -1,0 +1,129 @@
+"""The picture of many tracks: where they went, one of them in time, and their diffusion."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from analysis._msd import ensemble_msd
+from analysis._table import position_columns
+from analysis._tracks import summarize_tracks
+
+BLUE, ORANGE = "#1f6fb4", "#e07b00"
+_MOST_TRACKS = 80
+_MOST_POINTS = 20_000  # of a track in the MSD, which costs their square for uneven times
+_MSD_LAGS = 80
+
+
+def plot_tracks(
+    localizations: pd.DataFrame,
+    tracks: pd.DataFrame,
+    windows: pd.DataFrame,
+    *,
+    smoothed: pd.DataFrame | None = None,
+    title: str = "",
+) -> Figure:
+    """The tables of `analyze_tracks` or of a tracking run, in five panels."""
+    figure = Figure(figsize=(12, 7.2), dpi=130, layout="constrained")
+    fitted = tracks[tracks.d_um2_s.notna() & tracks.trace.isin(localizations.trace.unique())]
+    if fitted.empty:
+        flags = ", ".join(f"{count} {flag}" for flag, count in tracks.flag.value_counts().items())
+        figure.suptitle(title, parse_math=False)
+        figure.text(0.5, 0.5, f"No track to fit: {flags or 'no molecule was found'}", ha="center")
+        return figure
+
+    panels = figure.subplot_mosaic("aabb;aacc;ddee", height_ratios=[1.2, 0.8, 1.3])
+    longest = fitted.nlargest(_MOST_TRACKS, "localizations")
+    shown = localizations[localizations.trace.isin(longest.trace)]
+    example = longest.iloc[0]
+    draw_paths(panels["a"], shown, longest)
+    draw_coordinates(panels["b"], shown, example, smoothed)
+    panels["c"].sharex(panels["b"])
+    draw_windows(panels["c"], windows, example)
+    _draw_histogram(panels["d"], fitted)
+    _draw_msd(panels["e"], shown)
+    for axes in panels.values():
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.title.set_fontsize(10)
+
+    results = summarize_tracks(fitted)
+    headline = (
+        f"{len(fitted):,} track{'s' * (len(fitted) != 1)}, mean D = {results['d_um2_s']:.3g} µm²/s, "
+        f"σ = {results['sigma_nm']:.0f} nm"
+    )
+    if still := results["tracks_not_diffusing"]:
+        headline += f"; {still} not diffusing"
+    figure.suptitle(f"{title}: {headline}" if title else headline, parse_math=False)
+    return figure
+
+
+def draw_paths(axes: Axes, localizations: pd.DataFrame, tracks: pd.DataFrame) -> None:
+    """Each track in a colour of its own, averaged until its motion shows through the noise."""
+    size = int(np.clip(2 * np.sqrt(max(1, tracks.reduced_error.median())), 2, 50))
+    size = min(size, max(int(tracks.localizations.median()) // 10, 1))
+    colours = colormaps["tab20"]
+    for index, (_, rows) in enumerate(localizations.groupby("trace")):
+        rows = rows.sort_values("t_s")
+        means_um = rows[["x_nm", "y_nm"]].groupby(np.arange(len(rows)) // size).mean() / 1000
+        axes.plot(means_um.x_nm, means_um.y_nm, lw=0.7, color=colours(index % 20))
+    axes.set(xlabel="x (µm)", ylabel="y (µm), upwards")
+    axes.set_aspect("equal", adjustable="datalim")
+    averaged = f", in means of {size} localizations" if size > 1 else ""
+    axes.set_title(f"The {len(tracks)} longest tracks{averaged}" if len(tracks) > 1 else "Track")
+
+
+def draw_coordinates(
+    axes: Axes, localizations: pd.DataFrame, track: pd.Series, smoothed: pd.DataFrame | None
+) -> None:
+    """One track's coordinates against time, from their means."""
+    rows = localizations[localizations.trace == track.trace]
+    for column, colour in zip(position_columns(rows), (BLUE, ORANGE, "#2a9d55"), strict=False):
+        mean_nm = rows[column].mean()
+        axes.plot(
+            1e3 * (rows.t_s - track.t_s), rows[column] - mean_nm, ".",
+            ms=1.5 if len(rows) > 300 else 5, alpha=0.5, color=colour, label=column[0],
+        )  # fmt: skip
+        if smoothed is not None:
+            best = smoothed[smoothed.trace == track.trace]
+            axes.plot(1e3 * (best.t_s - track.t_s), best[column] - mean_nm, lw=0.7, color="black")
+    axes.legend(loc="upper right", ncols=3, frameon=False, markerscale=4 if len(rows) > 300 else 1)
+    axes.set(ylabel="position (nm)")
+    axes.set_title(f"Track {track.trace}" + (", and its smoothed path" * (smoothed is not None)))
+
+
+def draw_windows(axes: Axes, windows: pd.DataFrame, track: pd.Series) -> None:
+    """One track's D in a sliding window, and that of the whole track."""
+    rows = windows[windows.trace == track.trace]
+    errors = np.maximum([rows.d_um2_s - rows.d_low_um2_s, rows.d_high_um2_s - rows.d_um2_s], 0)
+    axes.errorbar(1e3 * (rows.t_s - track.t_s), rows.d_um2_s, errors, fmt=".", lw=0.6, color=BLUE)
+    axes.axhline(track.d_um2_s, color="0.3", lw=0.8, ls="--")
+    axes.set(xlabel="time (ms)", ylabel="D (µm²/s)", ylim=(0, None))
+    axes.set_title(
+        "Its D in a sliding window, with 95 % intervals"
+        if len(rows)
+        else "Its D; no sliding window has enough localizations"
+    )
+
+
+def _draw_histogram(axes: Axes, tracks: pd.DataFrame) -> None:
+    highest = max(1.3 * tracks.d_um2_s.quantile(0.98), 1e-6)
+    edges = np.linspace(0, highest, int(np.clip(2 * len(tracks) ** 0.5, 10, 50)))
+    axes.hist(tracks.d_um2_s.clip(upper=highest), edges, color=BLUE, alpha=0.8, label="likelihood")
+    olsf = tracks.d_olsf_um2_s.dropna().clip(upper=highest)
+    axes.hist(olsf, edges, histtype="step", color=ORANGE, lw=1.5, label="OLSF")
+    axes.legend(frameon=False)
+    axes.set(xlabel="D (µm²/s); the last bin takes all above", ylabel="tracks")
+    axes.set_title("D of each track")
+
+
+def _draw_msd(axes: Axes, localizations: pd.DataFrame) -> None:
+    columns = position_columns(localizations)
+    tracks = [rows.sort_values("t_s")[:_MOST_POINTS] for _, rows in localizations.groupby("trace")]
+    step_s = np.median([rows.t_s.diff().median() for rows in tracks])
+    longest_s = min(_MSD_LAGS * step_s, np.median([np.ptp(rows.t_s) for rows in tracks]))
+    curve = ensemble_msd(((rows.t_s, rows[columns]) for rows in tracks), max_lag_s=longest_s)
+    axes.plot(1e3 * curve.lag_s, curve.msd_nm2, ".", ms=4, color=BLUE)
+    axes.set(xlabel="lag (ms)", ylabel="MSD (nm²)", xlim=(0, None))
+    axes.set_ylim(0, 1.15 * max(curve.msd_nm2.max(), 1e-6))
+    axes.set_title("Mean squared displacement of the tracks shown")
