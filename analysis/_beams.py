@@ -1,7 +1,7 @@
 """Excitation beams: intensity against the offset from the beam's centre (S15 to S18)."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -155,31 +155,51 @@ class StandingWave(Beam):
 class MeasuredBeam(Beam):
     """I = Σ c[i][j] (x / h)^i (y / h)^j around the minimum, as `fit_beam` finds it (S68).
 
+    With fewer dimensions than it has, it is cut through its minimum.
+
     Parameters
     ----------
     coefficients
-        c[i][j]. The intensity is never taken below 0.
-    half_width_nm
-        h: the fit covered |x| and |y| up to this, and the beam is valid only there.
+        c[i][j], or c[i][j][k] with a factor (z / half_depth_nm)^k. The intensity is never taken
+        below 0.
+    half_width_nm, half_depth_nm
+        The fit covered |x| and |y| up to h, and |z| up to the depth. It is valid only there.
     """
 
     kind: ClassVar[str] = "measured"
-    coefficients: tuple[tuple[float, ...], ...]
+    coefficients: tuple[Any, ...] = field(repr=False)
     half_width_nm: float
+    half_depth_nm: float | None = None
 
     def __post_init__(self) -> None:
         require_positive(half_width_nm=self.half_width_nm)
+        if self.half_depth_nm is not None:
+            require_positive(half_depth_nm=self.half_depth_nm)
         table = np.asarray(self.coefficients, dtype=float)
-        if table.ndim != 2 or not np.isfinite(table).all() or not table.any():
-            raise ValueError("coefficients must be a 2D table of finite numbers, not all 0")
-        object.__setattr__(self, "coefficients", tuple(map(tuple, table.tolist())))
+        axes = 2 if self.half_depth_nm is None else 3
+        if table.ndim != axes or not np.isfinite(table).all() or not table.any():
+            raise ValueError(f"coefficients must be a {axes}D table of finite numbers, not all 0")
+        object.__setattr__(self, "coefficients", _nested_tuples(table))
 
     def intensity(self, offset_nm: ArrayLike) -> Floats:
-        scaled = np.asarray(offset_nm, dtype=float) / self.half_width_nm
-        if scaled.shape[-1] != 2:
-            raise ValueError(f"a measured beam is known in 2 dimensions, not {scaled.shape[-1]}")
-        x, y = np.moveaxis(scaled, -1, 0)
-        return np.maximum(np.polynomial.polynomial.polyval2d(x, y, self.coefficients), 0.0)
+        scaled = self._scaled(offset_nm)
+        table = np.array(self.coefficients)
+        table = table[(..., *[0] * (table.ndim - scaled.shape[-1]))]
+        values = np.polynomial.polynomial.polyval(scaled[..., 0], table)
+        for axis in range(1, scaled.shape[-1]):
+            values = np.polynomial.polynomial.polyval(scaled[..., axis], values, tensor=False)
+        return np.maximum(values, 0.0)
 
     def is_valid(self, offset_nm: ArrayLike) -> NDArray[np.bool_]:
-        return (np.abs(offset_nm) <= self.half_width_nm).all(axis=-1)
+        return (np.abs(self._scaled(offset_nm)) <= 1).all(axis=-1)
+
+    def _scaled(self, offset_nm: ArrayLike) -> Floats:
+        offset = np.asarray(offset_nm, dtype=float)
+        if offset.shape[-1] == 3 and self.half_depth_nm is None:
+            raise ValueError("the beam was measured in one plane, but the pattern has 3 dimensions")
+        halves_nm = (self.half_width_nm, self.half_width_nm, self.half_depth_nm)
+        return offset / np.array(halves_nm[: offset.shape[-1]])
+
+
+def _nested_tuples(table: Floats) -> tuple[Any, ...]:
+    return tuple(table.tolist() if table.ndim == 1 else map(_nested_tuples, table))

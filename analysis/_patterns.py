@@ -41,6 +41,34 @@ class Pattern:
         return cls(diameter_nm / 2 * np.array([[0, 0], [-0.5, height], [-0.5, -height], [1, 0]]))
 
     @classmethod
+    def square(cls, diameter_nm: float) -> Self:
+        """The centre, then four points from 90° to 360° on a circle of diameter L."""
+        require_positive(diameter_nm=diameter_nm)
+        return cls(diameter_nm / 2 * np.array([[0, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]))
+
+    @classmethod
+    def hexagon(cls, diameter_nm: float) -> Self:
+        """The centre, then six points from 60° to 360° on a circle of diameter L."""
+        require_positive(diameter_nm=diameter_nm)
+        half = np.array([[0.5, np.sqrt(3) / 2], [-0.5, np.sqrt(3) / 2], [-1, 0]])
+        return cls(diameter_nm / 2 * np.vstack([[0, 0], half, -half]))
+
+    @classmethod
+    def octahedron(cls, diameter_nm: float) -> Self:
+        """The centre, then -L/2 and +L/2 along x, y and z."""
+        require_positive(diameter_nm=diameter_nm)
+        return cls(diameter_nm / 2 * np.vstack([[0, 0, 0], np.kron(np.eye(3), [[-1], [1]])]))
+
+    @classmethod
+    def z_line(cls, *separations_nm: float) -> Self:
+        """The centre, then -L/2 and +L/2 along z for each L. On its own it fixes only z."""
+        if not separations_nm:
+            raise ValueError("z_line needs at least one separation in nm")
+        for separation_nm in separations_nm:
+            require_positive(separation_nm=separation_nm)
+        return cls(np.outer([0, *np.kron(separations_nm, [-0.5, 0.5])], [0, 0, 1]))
+
+    @classmethod
     def pair(cls, separation_nm: float) -> Self:
         """Two exposures in 1D, the first at -L/2 and the second at +L/2."""
         require_positive(separation_nm=separation_nm)

@@ -49,7 +49,8 @@ def beams_for(
     for laser in config.lasers.values():
         for shape, beam in laser.beams.items():
             name = laser.beam_name(shape)
-            beams[name] = {"model": beam.model(shape).to_dict(), "calibration_uid": None}
+            nominal = beam.model(shape).to_dict()
+            beams[name] = {"model": nominal, "nominal": nominal, "calibration_uid": None}
             if start := calibrations.get(name):
-                beams[name] = {"model": start["results"]["beam"], "calibration_uid": start["uid"]}
+                beams[name] |= {"model": start["results"]["beam"], "calibration_uid": start["uid"]}
     return beams

@@ -1,0 +1,85 @@
+"""Runs of `plans.precision_grid`: each trace is a stack of frames between two recentrings."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis._beams import beam_from_dict
+from analysis._camera import IdealCamera
+from analysis._frames import background_of, frames_of
+from analysis._precision_grid import (
+    DEFAULT_PHOTONS,
+    Photons,
+    centre_errors,
+    centre_grid,
+    grid_errors,
+    photons_for,
+    rms_bias_nm,
+)
+from analysis._settings import Positive, Settings
+from analysis.callbacks._output import Output
+from analysis.callbacks._run import RunView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BENCHMARK_NM = 5.0
+
+
+class Parameters(Settings):
+    photons: Photons = DEFAULT_PHOTONS
+    """The numbers of photons N to a localization. The results quote the largest."""
+    calibrated: bool = True
+    """False takes the instrument file's ideal doughnut, even if the run had a calibration."""
+    camera_sbr: Positive = 500.0
+
+
+def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
+    steps = [step for step in run.program()["steps"] if step["raster"]]
+    models = [run.model(step) for step in steps]
+    if not parameters.calibrated:
+        ideal = beam_from_dict(run.start["beams"][steps[0]["exposures"][0]["beam"]]["nominal"])
+        models = [replace(model, beam=ideal) for model in models]
+    exposures, raster = models[0].pattern.exposures, steps[0]["raster"]
+    stacks = [
+        frames_of([trace], (len(steps), *raster["pixels"]), exposures, last_step=len(steps) - 1)
+        for trace in run.traces(steps=range(len(steps)))
+    ]
+    background = background_of(run.blocks("background"), exposures)
+    grid = centre_grid(stacks, models, pitch_nm=raster["pitch_nm"][0], background=background)
+    photons = np.unique(parameters.photons).tolist()
+    table = grid_errors(
+        grid, models, background=background, photons=photons, camera_sbr=parameters.camera_sbr
+    )
+    centre = centre_errors(table)
+    output.append("primary", table)
+    output.append("centre", centre)
+
+    each = []
+    for diameter_nm, rows in centre.groupby("diameter_nm", sort=False):
+        chosen = f"diameter_nm == {diameter_nm} and photons == {photons[-1]} and method == 'mle'"
+        quoted = ["diameter_nm", "photons", "sbr", "localizations", "error_nm", "crb_nm"]
+        pixels = table.query(chosen)
+        each.append(
+            rows.query(chosen)[quoted].to_dict("records")[0]
+            | {
+                "bias_nm": rms_bias_nm(pixels),
+                "outside": pixels.outside.sum(),
+                "photons_for_5_nm": photons_for(rows, _BENCHMARK_NM),
+            }
+        )
+    one_photon_nm = IdealCamera().crb(photons=1, sbr=parameters.camera_sbr).sigma_nm
+    return each[0] | {
+        "camera_nm": centre.camera_nm.min(),
+        "camera_photons_for_5_nm": (one_photon_nm / _BENCHMARK_NM) ** 2,
+        "frames": grid.recorded_frames,
+        "frames_used": len(grid.frames),
+        **({"diameters": each} if len(each) > 1 else {}),
+    }
+
+
+def figure(derived: RunView) -> "Figure":
+    from analysis.plots._precision_grid import plot_precision_grid
+
+    return plot_precision_grid(derived.table(), derived.table("centre"))

@@ -1,0 +1,117 @@
+"""Runs of `plans.psf_scan`, and stored images of a bead. The result is a calibration."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from analysis._beam_fit import fit_beam
+from analysis._beams import beam_from_dict
+from analysis._frames import (
+    background_of,
+    centred_mean,
+    frames_of,
+    is_shining,
+    moving_average,
+    zeros_px,
+)
+from analysis._records import AXES
+from analysis._settings import Count, NonNegative, Positive, Settings
+from analysis._validate import Floats
+from analysis.callbacks._output import Output
+from analysis.callbacks._run import RunView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PURPOSE = "calibration"
+
+
+class Parameters(Settings):
+    bead_nm: NonNegative = 0.0
+    fit_nm: Positive | None = None
+    background: float | None = None
+    """In the image's units, which for a scan are counts per pixel. By default it is measured."""
+    smoothing_frames: Count = 10
+    max_rate_hz: Positive = 2e6
+    """Above this the detector counts as saturated. A dead time of 22 ns loses 4 % here."""
+
+
+def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
+    if "image" in run.start:
+        image, known = run.array("primary"), dict(run.start["image"])
+    else:
+        image, known = _averaged_scan(run, parameters, output)
+    pitch_nm, corner_nm = known.pop("pitch_nm"), known.pop("corner_nm", 0.0)
+    measured = known.pop("background", None)
+    fit = fit_beam(
+        image,
+        pixel_nm=pitch_nm[0],
+        plane_nm=pitch_nm[2] if len(pitch_nm) == 3 else None,
+        background=measured if parameters.background is None else parameters.background,
+        bead_nm=parameters.bead_nm,
+        size_nm=parameters.fit_nm,
+    )
+    output.add_array("image", image)
+    output.add_array("pitch_nm", pitch_nm)
+    output.add_array("minimum_nm", fit.centre_nm)
+    output.append("primary", _terms(np.array(fit.beam.coefficients)))
+    centre = {"centre_nm": np.add(fit.centre_nm, corner_nm)}
+    return known | fit.summary() | centre | {"beam": fit.beam.to_dict()}
+
+
+def _averaged_scan(
+    run: RunView, parameters: Parameters, output: Output
+) -> tuple[Floats, dict[str, Any]]:
+    """The mean of the centred frames, and what the run says about it."""
+    _, step = run.step("scan")
+    pixels, pitch_nm = (np.array(step["raster"][key]) for key in ("pixels", "pitch_nm"))
+    frames = frames_of(run.blocks(), tuple(pixels[::-1]), 1)[..., 0]
+    if not len(frames):
+        raise ValueError("the run holds no whole frame")
+    background = background_of(run.blocks("background"), 1)
+    rates = frames.reshape(len(frames), -1).mean(axis=1)
+    shining = is_shining(moving_average(rates, parameters.smoothing_frames), background)
+    if not shining.any():
+        raise ValueError("the scan shows no bead: it is no brighter than the background")
+    if (top_hz := np.percentile(frames.mean(axis=0), 95) / step["gate_s"]) > parameters.max_rate_hz:
+        raise ValueError(
+            f"the detector is saturated: it counts {top_hz / 1e6:.1f} MHz on the ring, above "
+            f"max_rate_hz = {parameters.max_rate_hz:g}; lower power_mw"
+        )
+    zeros = zeros_px(frames, smoothing_frames=parameters.smoothing_frames)
+    kept = shining & np.isfinite(zeros).all(axis=1)
+    if not kept.any():
+        raise ValueError("no frame has a minimum near its middle: is the beam a doughnut?")
+    image, corner_px = centred_mean(frames[kept], zeros[kept])
+
+    first = next(run.blocks(rows=int(pixels.prod())))
+    origin_nm = np.array([first[axis].min() for axis in AXES[: len(pixels)]], dtype=float)
+    drift = pd.DataFrame(origin_nm + zeros[:, ::-1] * pitch_nm, columns=AXES[: len(pixels)])
+    output.append("frames", drift.assign(counts_per_pixel=rates, used=kept))
+    return image, {
+        "calibrates": step["exposures"][0]["beam"],
+        "frames_used": kept.sum(),
+        "pitch_nm": pitch_nm,
+        "corner_nm": origin_nm + corner_px[::-1] * pitch_nm,
+        "background": background,
+    }
+
+
+def _terms(coefficients: Floats) -> pd.DataFrame:
+    orders = np.argwhere(coefficients)
+    table = pd.DataFrame(orders, columns=[f"{axis}_order" for axis in "xyz"[: orders.shape[1]]])
+    return table.assign(coefficient=coefficients[tuple(orders.T)])
+
+
+def figure(derived: RunView) -> "Figure":
+    from analysis.plots._beam_fit import plot_beam_fit
+
+    results = derived.start["results"]
+    return plot_beam_fit(
+        derived.array("image"),
+        derived.array("pitch_nm"),
+        derived.array("minimum_nm"),
+        beam_from_dict(results["beam"]),
+        results,
+    )

@@ -1,0 +1,59 @@
+"""A measured beam beside its fit, as in the paper's figure S7."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from analysis._beams import Beam
+from analysis._validate import Floats
+
+
+def plot_beam_fit(
+    image: Floats, pitch_nm: Floats, minimum_nm: Floats, beam: Beam, results: Mapping[str, Any]
+) -> Figure:
+    """The image, what the polynomial leaves of it, and cuts through the zero."""
+    offsets_nm = np.stack(np.indices(image.shape)[::-1], axis=-1) * pitch_nm - minimum_nm
+    valid, shape = beam.is_valid(offsets_nm), beam.intensity(offsets_nm)
+    fitted = np.where(valid, np.polyval(np.polyfit(shape[valid], image[valid], 1), shape), np.nan)
+    middle = np.rint(minimum_nm / pitch_nm).astype(int)[::-1]
+    plane = tuple(middle[:-2])
+    x_nm, y_nm = np.moveaxis(offsets_nm[plane][..., :2], -1, 0)
+    half_nm = results["half_width_nm"]
+
+    figure = Figure(figsize=(13, 4.1), dpi=110, layout="constrained")
+    whole, rest, cuts = figure.subplots(1, 3)
+    lowest = np.percentile(image, 1)
+    figure.colorbar(whole.pcolormesh(x_nm, y_nm, image[plane], cmap="inferno", vmin=lowest))
+    whole.add_patch(Rectangle((-half_nm, -half_nm), 2 * half_nm, 2 * half_nm, fill=False, ec="c"))
+    whole.set_title("Image, and the fitted region", size=10)
+    residual = (image - fitted)[plane]
+    limit = np.nanmax(np.abs(residual))
+    figure.colorbar(rest.pcolormesh(x_nm, y_nm, residual, cmap="RdBu_r", vmin=-limit, vmax=limit))
+    rest.set(xlim=(-half_nm, half_nm), ylim=(-half_nm, half_nm))
+    rest.set_title("Image minus polynomial", size=10)
+    for axes in (whole, rest):
+        axes.set(xlabel="x (nm)", ylabel="y (nm)", aspect="equal")
+
+    for axis, name in enumerate("xyz"[: image.ndim]):
+        line: Any = list(middle)
+        line[-1 - axis] = slice(None)
+        along_nm = offsets_nm[tuple(line)][:, axis]
+        cuts.plot(along_nm, image[tuple(line)], ".", ms=3, color=f"C{axis}", label=name)
+        cuts.plot(along_nm, fitted[tuple(line)], color=f"C{axis}", linewidth=1)
+    cuts.set(xlabel="distance from the minimum (nm)", ylabel="intensity")
+    cuts.set_ylim(bottom=lowest - 0.06 * (image.max() - lowest))
+    cuts.set_title("Cuts, with the polynomial", size=10)
+    cuts.legend()
+    figure.suptitle(_headline(results), parse_math=False)
+    return figure
+
+
+def _headline(results: Mapping[str, Any]) -> str:
+    words = [f"ellipticity {results['ellipticity']:.1%}"]
+    if results["fwhm_nm"] is not None:
+        limit = "at most " * (results["background"] is None)
+        words += [f"fwhm {results['fwhm_nm']:.0f} nm", f"zero {limit}{results['zero']:.2%}"]
+    return f"{results.get('calibrates') or 'Beam'}: {', '.join(words)}"

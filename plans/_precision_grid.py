@@ -1,0 +1,130 @@
+"""Measure the localization error on one fixed molecule (section 6.2 of the paper)."""
+
+import math
+from typing import Annotated, Any
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+from bluesky.utils import MsgGenerator
+from pydantic import Field
+
+from analysis._patterns import Pattern
+from analysis._precision_grid import DEFAULT_PHOTONS, Photons
+from analysis._settings import Count, NonNegative, Positive
+from minflux_ophyd.devices import Microscope
+from minflux_ophyd.loop import LoopProgram, Raster, Step, exposures_of
+from plans._arguments import checked_plan
+from plans._steady_emitter import approach, centring_step
+from plans._stubs import fly_program
+
+Diameter = Annotated[Positive, Field(ge=5, le=300)]
+Diameters = Annotated[tuple[Diameter, ...], Field(min_length=1, max_length=16)]
+
+
+@checked_plan
+def precision_grid(
+    microscope: Microscope,
+    *,
+    diameter_nm: Diameter | Diameters = 100.0,
+    pixels: Annotated[Count, Field(ge=5, le=101)] | None = None,
+    pitch_nm: Annotated[Positive, Field(le=20)] | None = None,
+    frames: Count = 6000,
+    photons: Photons = DEFAULT_PHOTONS,
+    wavelength_nm: Count = 642,
+    power_mw: Positive = 0.02,
+    recentre_s: Positive = 30.0,
+    cycle_s: Positive = 200e-6,
+    gate_delay_s: NonNegative = 20e-6,
+    gate_s: Positive = 29e-6,
+    background_s: Positive = 20.0,
+    widefield_mw: Positive = 1.0,
+    widefield_s: Annotated[Positive, Field(ge=1e-6, le=60)] = 0.5,
+    detector: str = "apd1",
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[str]:
+    """Step the pattern over a molecule, frame after frame, with one cycle at each pixel.
+
+    Parameters
+    ----------
+    diameter_nm
+        The pattern's diameter L, or several, which take turns frame by frame.
+    pixels, pitch_nm
+        The grid: by default 35 x 35 at 3 nm for one L, and 9 x 9 at 2 nm for several.
+    frames
+        For each L. It is rounded up if it cannot be shared evenly between the recentrings.
+    photons
+        The numbers of photons N to a localization that the analysis tries.
+    recentre_s
+        The grid is centred on the molecule again after about this time, against drift.
+    background_s
+        The time for measuring the background beside the molecule.
+    """
+    diameters_nm = diameter_nm if isinstance(diameter_nm, tuple) else (diameter_nm,)
+    if len(set(diameters_nm)) < len(diameters_nm):
+        raise ValueError(f"diameter_nm = {diameter_nm} names a diameter twice")
+    side = pixels or (35 if len(diameters_nm) == 1 else 9)
+    if side % 2 == 0:
+        raise ValueError(f"pixels = {side} must be odd, so that one lies on the molecule")
+    pitch_nm = pitch_nm or (3.0 if len(diameters_nm) == 1 else 2.0)
+    frame_cycles = side**2 * len(diameters_nm)
+    at_once = _frames_at_once(frames, most=int(recentre_s / (frame_cycles * cycle_s)))
+
+    beam = f"{wavelength_nm}-doughnut"
+    timing: Any = {"cycle_s": cycle_s, "gate_delay_s": gate_delay_s, "gate_s": gate_s}
+    names = [*(f"grid{index}" for index in range(len(diameters_nm))), "tally"]
+    grids = [
+        Step(
+            name=names[index],
+            exposures=exposures_of(beam, Pattern.triangle(diameter).offsets_nm),
+            raster=Raster(pixels=(side, side), pitch_nm=(pitch_nm, pitch_nm), frames=1),
+            cycle_limit=1,
+            on_limit=names[index + 1],
+            **timing,
+        )
+        for index, diameter in enumerate(diameters_nm)
+    ]
+    # One cycle that only counts the frames. Its long crossover leaves the mirror at rest.
+    tally = Step(
+        name="tally",
+        exposures=grids[0].exposures,
+        cycle_limit=1,
+        crossover_s=1.0,
+        repeats=at_once,
+        on_success=names[0],
+        on_limit="centre",
+        **timing,
+    )
+    centring = centring_step(microscope, beam)
+    scan = LoopProgram(steps=(*grids, tally, centring), detector=detector)
+    find_molecule = approach(
+        microscope,
+        scan,
+        centring,
+        what="molecule",
+        power_mw=power_mw,
+        background_s=background_s,
+        widefield={
+            "wavelength_nm": wavelength_nm,
+            "power_mw": widefield_mw,
+            "exposure_s": widefield_s,
+        },
+    )
+    metadata = {
+        "analysis": {"name": "precision", "parameters": {"photons": photons}},
+        "expected_cycles": int(frames * frame_cycles + background_s / cycle_s),
+    }
+
+    @bpp.run_decorator(md=metadata | (md or {}))
+    def scan_the_molecule() -> MsgGenerator:
+        yield from find_molecule
+        for flight in range(math.ceil(frames / at_once)):
+            yield from bps.checkpoint()
+            yield from fly_program(microscope, scan, declare=flight == 0)
+
+    return (yield from scan_the_molecule())
+
+
+def _frames_at_once(frames: int, *, most: int) -> int:
+    """From half of `most` to all of it, the number that overshoots `frames` least."""
+    most = min(max(most, 1), frames)
+    return min(range(most, most // 2, -1), key=lambda count: -frames % count)

@@ -1,0 +1,107 @@
+"""What a PSF scan and a precision grid start with: one steady emitter under the beam's zero."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.utils import MsgGenerator
+from numpy.typing import NDArray
+
+from analysis._lms import TRACKING_BETA, lms_weights_nm
+from analysis._model import ExposureModel
+from analysis._patterns import Pattern
+from minflux_ophyd.devices import Microscope
+from minflux_ophyd.loop import Estimator, LoopProgram, Step, exposures_of
+from plans._spots import spot_positions_nm
+from plans._stubs import (
+    NoEmitterError,
+    check_power,
+    check_setup,
+    fly_program,
+    point_at,
+    set_powers,
+    widefield_image,
+)
+
+_CLEARANCE_NM = 2500.0  # from the emitter to where the background is measured
+
+
+def centring_step(microscope: Microscope, beam: str, *, in_3d: bool = False) -> Step:
+    """A second of live feedback that brings the pattern onto an emitter within about 100 nm."""
+    pattern = Pattern.octahedron(200.0) if in_3d else Pattern.triangle(100.0)
+    weights_nm = lms_weights_nm(ExposureModel(microscope.beam_model(beam), pattern))
+    return Step(
+        name="centre",
+        exposures=exposures_of(beam, pattern.offsets_nm),
+        cycle_s=50e-6 * pattern.exposures,
+        gate_delay_s=20e-6,
+        gate_s=29e-6,
+        cycle_limit=150,
+        estimator=Estimator(
+            weights_nm=weights_nm.tolist(),
+            beta=(1.0,) if in_3d else TRACKING_BETA,
+            gain=0.25,
+            min_photons=10,
+        ),
+        repeats=30,
+        on_success="centre",
+    )
+
+
+def approach(
+    microscope: Microscope,
+    scan: LoopProgram,
+    centring: Step,
+    *,
+    what: str,
+    power_mw: float,
+    background_s: float,
+    widefield: Mapping[str, Any],
+) -> MsgGenerator:
+    """Check the settings now, and return the plan that prepares for `scan`.
+
+    That finds the spot nearest to the optical axis, measures the stream `background` beside it
+    with the exposures of the scan's first step, and centres on it in the stream `centring`.
+    """
+    first = scan.steps[0]
+    powers_mw = {first.exposures[0].beam: power_mw}
+    dark = Step(
+        name="background",
+        cycle_limit=max(round(background_s / first.cycle_s), 1),
+        **first.model_dump(include={"exposures", "cycle_s", "gate_delay_s", "gate_s"}),
+    )
+    beside, centre = (LoopProgram(steps=(s,), detector=scan.detector) for s in (dark, centring))
+    for program in (scan, beside, centre):
+        check_setup(microscope, program, powers_mw)
+    check_power(microscope, f"{widefield['wavelength_nm']}-widefield", widefield["power_mw"])
+
+    def prepare() -> MsgGenerator:
+        spots_nm = spot_positions_nm(
+            microscope, (yield from widefield_image(microscope, **widefield))
+        )
+        if not len(spots_nm):
+            raise NoEmitterError(f"no {what} in the field: the widefield image shows no spot")
+        chosen_nm = spots_nm[np.hypot(*spots_nm.T).argmin()]
+        yield from set_powers(microscope, powers_mw)
+        for stream, program, place_nm in (
+            ("background", beside, _clear_place_nm(microscope, chosen_nm, spots_nm)),
+            ("centring", centre, chosen_nm),
+        ):
+            yield from bps.checkpoint()
+            yield from point_at(microscope, *place_nm)
+            yield from fly_program(microscope, program, stream=stream)
+
+    return prepare()
+
+
+def _clear_place_nm(
+    microscope: Microscope, near_nm: NDArray[np.float64], spots_nm: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The point on a circle around `near_nm` that is farthest from all spots."""
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    places_nm = near_nm + _CLEARANCE_NM * np.column_stack([np.cos(angles), np.sin(angles)])
+    reach_nm = 0.99 * microscope.mirror.deflection.reach_nm
+    places_nm = np.clip(places_nm, -reach_nm, reach_nm)
+    clearance_nm = np.linalg.norm(places_nm[:, None] - spots_nm, axis=-1).min(axis=1)
+    return places_nm[clearance_nm.round().argmax()]
