@@ -8,7 +8,7 @@ import numpy as np
 from analysis._settings import unknown_name
 from sim_devices._calibration_samples import Bead, SingleMolecule
 from sim_devices._fixed_samples import Origami6nm, Origami11nm
-from sim_devices._moving_samples import Ecoli, FreeDiffusion, Motor
+from sim_devices._moving_samples import Ecoli, FreeDiffusion, Motor, Tethered
 from sim_devices._sample import Sample, SampleRecipe
 
 SAMPLES: dict[str, type[SampleRecipe]] = {
@@ -19,6 +19,7 @@ SAMPLES: dict[str, type[SampleRecipe]] = {
     "ecoli": Ecoli,
     "free-diffusion": FreeDiffusion,
     "motor": Motor,
+    "tethered": Tethered,
 }
 
 
