@@ -33,7 +33,7 @@ from sim_devices._emitters import (
     retire_spent,
     seen_at,
 )
-from sim_devices._optics import NO_FIELDS, WIDEFIELD, intensity, through_pinhole
+from sim_devices._optics import WIDEFIELD, intensity, through_pinhole
 
 _SAMPLES_PER_GATE = 3  # for motion blur: 12 a cycle with four exposures, as in the paper
 _STEADY_STEP_S = 0.5e-3
@@ -326,18 +326,10 @@ def _cached(sources: str) -> tuple[Any, Any, Any]:
 
 
 _FILES = [*Path(__file__).parent.glob("*.py"), *Path(loop.__file__).parent.glob("*.py")]
-_program, _steady, activate_first = _cached(
+run_program, run_steady, activate_first = _cached(
     hashlib.sha256(
         b"".join(text for path in sorted(_FILES) if b"@njit" in (text := path.read_bytes()))
         + (Path(loop.__file__).parent / "_table.py").read_bytes()
         + repr((PITCH_NM, HALF_POINTS)).encode()
     ).hexdigest()
 )
-
-
-def run_program(*arguments: Any) -> tuple[int, int]:
-    return _program(*arguments, *[NO_FIELDS][: 15 - len(arguments)])
-
-
-def run_steady(*arguments: Any) -> int:
-    return _steady(*arguments, *[NO_FIELDS][: 10 - len(arguments)])

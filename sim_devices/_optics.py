@@ -22,7 +22,7 @@ _PINHOLE_STEP_NM = 10.0
 GAUSSIAN, DOUGHNUT, WIDEFIELD = range(3)
 _MASKS = {"gaussian": "none", "doughnut": "vortex", "doughnut3d": "top-hat"}
 _NO_TABLE = -1
-NO_FIELDS = np.zeros((0, 0, 0, 0, 6), np.float32)
+_NO_FIELDS = np.zeros((0, 0, 0, 0, 6), np.float32)
 
 # One for each gate line.
 BEAM = np.dtype(
@@ -50,7 +50,7 @@ def _focused_by_diffraction(
     beams = {}
     for laser in config.lasers.values():
         for shape, nominal in laser.beams.items():
-            beam = getattr(nominal, "vectorial", None)
+            beam = nominal.vectorial
             if errors.vectorial is not None and shape in _MASKS:
                 beam = beam or VectorialBeam(_MASKS[shape], laser.wavelength_nm)
                 beam = dataclasses.replace(beam, **errors.vectorial)
@@ -66,7 +66,7 @@ def _excites(wavelength_nm: float, dye: Dye) -> bool:
 def field_tables(config: MicroscopeConfig, errors: SimulationConfig, dye: Dye) -> NDArray[Any]:
     """The fields that the `table` of a BEAM indexes."""
     beams = _focused_by_diffraction(config, errors, dye).values()
-    return np.array([focal_field(beam)[0] for beam in beams]) if beams else NO_FIELDS
+    return np.array([focal_field(beam)[0] for beam in beams]) if beams else _NO_FIELDS
 
 
 def beam_table(config: MicroscopeConfig, errors: SimulationConfig, dye: Dye) -> NDArray[np.void]:

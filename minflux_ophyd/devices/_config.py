@@ -1,5 +1,6 @@
 """What an instrument file says about each part."""
 
+import dataclasses
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -7,6 +8,7 @@ from pydantic import Field, model_validator
 
 from analysis._beams import Beam, Doughnut, Gaussian
 from analysis._settings import Count, Positive, Settings
+from analysis._vectorial import VectorialBeam
 
 Shape = Literal["doughnut", "doughnut3d", "gaussian", "widefield"]
 GATE_LINES = 16
@@ -55,10 +57,14 @@ class BeamConfig(Settings):
     fwhm_nm: Positive
     fwhm_z_nm: Positive | None = None
     """The size along z, which a doughnut3d needs."""
+    vectorial: VectorialBeam | None = None
+    """A focus from diffraction theory, in place of the formula with these sizes."""
     zero: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
     def model(self, shape: Shape) -> Beam:
         """The beam that analysis assumes until a PSF scan has measured it."""
+        if self.vectorial:
+            return dataclasses.replace(self.vectorial, zero=self.zero)
         if shape.startswith("doughnut"):
             return Doughnut(self.fwhm_nm, self.zero, self.fwhm_z_nm)
         return Gaussian(self.fwhm_nm)
