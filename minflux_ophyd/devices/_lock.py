@@ -104,7 +104,7 @@ class SystemLock(StandardReadable):
         self._reflection = Fiducial.reflection(axial, config.axial_camera)
         self._stop_updates: Callable[[], None] | None = None
         self._switching, self._updating = anyio.Lock(), anyio.Lock()
-        self._state, self._settled = LockState.OFF, 0
+        self._condition, self._settled = LockState.OFF, 0
         self._previous_nm = self._stage_nm = _UNSEEN
         self.problem = ""
         """Why the lock is not holding the sample, or nothing."""
@@ -166,14 +166,14 @@ class SystemLock(StandardReadable):
                 self._enter(LockState.FAULT, f"{type(error).__name__}: {error}")
             self._previous_nm = residual_nm
         self._show_residual(residual_nm)
-        row = (self._clock.now_s(), *residual_nm, *self._stage_nm, self._state)
+        row = (self._clock.now_s(), *residual_nm, *self._stage_nm, self._condition)
         for listener in self.listeners:
             listener(np.array([row], LOCK_RECORD))
 
     async def _follow(self) -> None:
         await self._forget_reference()
         await self._read_stage()
-        if not self._state.is_trouble:
+        if not self._condition.is_trouble:
             self._enter(LockState.FOLLOWING)
 
     async def _forget_reference(self) -> None:
@@ -215,7 +215,7 @@ class SystemLock(StandardReadable):
 
         within = np.abs(residual_nm).max() < config.tolerance_nm
         self._settled = self._settled + 1 if within else 0
-        if self._state.is_trouble and self._settled < _SETTLED_UPDATES:
+        if self._condition.is_trouble and self._settled < _SETTLED_UPDATES:
             self._enter(LockState.RECOVERING, "it is bringing the sample back")
         else:
             self._enter(LockState.LOCKED)
@@ -223,10 +223,10 @@ class SystemLock(StandardReadable):
     def _enter(self, state: LockState, problem: str = "") -> None:
         if state.is_trouble and state != LockState.RECOVERING:
             self._settled = 0
-            if state != self._state:
+            if state != self._condition:
                 logger.warning("%s holds the stage still: %s", self.name, problem)
-        elif state == LockState.LOCKED and self._state.is_trouble:
+        elif state == LockState.LOCKED and self._condition.is_trouble:
             logger.warning("%s has the sample back in place", self.name)
-        if state != self._state:
+        if state != self._condition:
             self._show_state(state.name.lower().replace("_", " "))
-        self._state, self.problem = state, problem
+        self._condition, self.problem = state, problem
