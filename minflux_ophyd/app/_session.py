@@ -21,6 +21,7 @@ from analysis.callbacks._output import provenance
 from minflux_ophyd.app import _preprocessors
 from minflux_ophyd.app._calibrations import NEWEST, beams_for, calibrations_for
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
+from minflux_ophyd.app._lock_watch import LockWatch
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
 from minflux_ophyd.app._scanner_scales import ScannerScales
 from minflux_ophyd.app._waiting import Waiting
@@ -81,6 +82,7 @@ class Session(Runs):
             lambda plan: _preprocessors.with_landing(plan, self.microscope.loop),
             SupplementalData(baseline=baseline),
             lambda plan: _preprocessors.with_truth(plan, virtual, self._run_folder),
+            LockWatch(self.RE, self.microscope.lock, self.microscope.clock, self._run_folder),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
             lambda plan: _preprocessors.with_light_guard(plan, self._guard),
             self._with_calibrations,
@@ -114,6 +116,9 @@ class Session(Runs):
             if isinstance(device, Device):
                 self._in_loop(device.connect())
 
+    async def _engage_lock(self) -> None:
+        await self.microscope.lock.set(True)
+
     def _close(self) -> None:
         try:
             if self.RE.state == "paused":
@@ -128,6 +133,7 @@ class Session(Runs):
 
     async def _shut_down(self) -> None:
         await self._guard.stop()
+        await self.microscope.lock.set(False)
         await self.microscope.loop.unstage()
         for laser in self.microscope.lasers.values():
             await laser.emission.set(False)
@@ -191,6 +197,7 @@ def open_session(
     sample_settings: Mapping[str, Any] | None = None,
     seed: int | None = None,
     calibration: str | None = NEWEST,
+    lock: bool | None = None,
 ) -> Iterator[Session]:
     """Open an instrument and a catalog. On leaving, the light is off and all analyses are done.
 
@@ -204,6 +211,8 @@ def open_session(
         What the twins see. Without a seed one is drawn, and recorded in each run.
     calibration
         "newest", None for the instrument file's values, or uids separated by commas.
+    lock
+        Whether to engage the system lock. None leaves it to the instrument file.
 
     Examples
     --------
@@ -227,4 +236,6 @@ def open_session(
         session = Session(store, config, virtual, calibration)
         stack.callback(session._close)
         session._connect()
+        if config.lock.engaged if lock is None else lock:
+            session._in_loop(session._engage_lock())
         yield session

@@ -33,6 +33,9 @@ Seed = Annotated[int | None, typer.Option(help="Fixes the simulated photons.")]
 Calibration = Annotated[
     str, typer.Option(help="newest, none, or the uids of calibrations, separated by commas.")
 ]
+Lock = Annotated[
+    bool | None, typer.Option(help="Engage the system lock. The default is the instrument file's.")
+]
 Uid = Annotated[str, typer.Argument(help="A uid, its start, or -1 for the last run.")]
 Changes = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE")]
 # Lets -1 through as an argument.

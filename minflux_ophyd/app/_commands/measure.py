@@ -11,6 +11,7 @@ from minflux_ophyd.app._commands import (
     Changes,
     Instrument,
     Json,
+    Lock,
     Sample,
     Seed,
     app,
@@ -26,6 +27,7 @@ def run(
     seed: Seed = None,
     changes: Changes = None,
     calibration: Calibration = "newest",
+    lock: Lock = None,
     catalog: Catalog = CATALOG,
     as_json: Json = False,
 ) -> None:
@@ -44,6 +46,7 @@ def run(
             instrument=instrument,
             seed=seed,
             calibration=None if calibration.lower() == "none" else calibration,
+            lock=lock,
         )
 
 
@@ -53,6 +56,7 @@ def shell(
     instrument: Instrument = None,
     seed: Seed = None,
     changes: Changes = None,
+    lock: Lock = None,
     catalog: Catalog = CATALOG,
     as_json: Json = False,
 ) -> None:
@@ -70,6 +74,7 @@ def shell(
             sample=str(sample),
             sample_settings=sample_settings,
             seed=seed,
+            lock=lock,
         ) as session:
             uids = answer["uids"] = []
             session.RE.subscribe(lambda _, start: uids.append(start["uid"]), "start")
