@@ -1,43 +1,40 @@
 """Find single molecules and follow them (sections 6.4.1 and 6.4.2 of the paper)."""
 
+import inspect
+from functools import partial
 from typing import Annotated, Any
 
+import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
-import numpy as np
 from bluesky.utils import MsgGenerator
 from pydantic import Field
 
 from analysis._diffusion import FEWEST_POINTS
 from analysis._feedback_gain import feedback_gain
-from analysis._lms import TRACKING_BETA, lms_weights_nm
+from analysis._lms import TRACKING_BETA
 from analysis._model import ExposureModel
 from analysis._patterns import Pattern
 from analysis._settings import Count, NonNegative, Positive
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
-from minflux_ophyd.loop import (
-    Activation,
-    Darkness,
-    Estimator,
-    LoopProgram,
-    Raster,
-    Step,
-    exposures_of,
-)
+from minflux_ophyd.loop import Activation, LoopProgram, SequenceSource, Step, load_sequence
+from minflux_ophyd.loop._zoom import zoom_steps
 from plans._arguments import checked_plan
+from plans._background import measure_background
 from plans._stubs import check_setup, fly_program, point_at, set_powers
+from plans._tracking_steps import follow_steps, locate_step, search_step
 
 _ACTIVATION_BEAM = "405-gaussian"
 _DEFAULT_TRACKS = 50
-_SEARCH_PITCH_NM = 127.0
-_LOCATE_SEPARATION_NM = 300.0
-_LOCATE_PHOTONS = 60
-_LOCATE_CYCLES = 15  # outlasts nearly every blink
-_CENTRING_CYCLES = 100
-_CENTRING_GAIN = 0.05
-_ALWAYS_DARK_HZ = 5e7  # no APD counts this fast
+_LONGEST_TRACK_S = 60.0
+_PAPER_MW, _PAPER_HZ = 0.075, 72e3
+_SEQUENCE_3D_MW = 0.2  # the 3D doughnut spreads its light further
 # In units of the expected count rate. At 72 kHz they are 30 kHz and the paper's 150 kHz.
 _LOST_BELOW, _CROWDED_ABOVE = 30 / 72, 150 / 72
+_SET_BY_A_SEQUENCE = (
+    *("diameter_nm", "count_rate_hz", "gain", "expected_d_um2_s", "beta", "reaction_photons"),
+    *("lost_below_hz", "lost_after_s", "max_track_s", "cycle_s", "gate_delay_s", "gate_s"),
+)
 
 
 @checked_plan
@@ -46,9 +43,10 @@ def tracking(
     *,
     tracks: Count | None = None,
     duration_s: Positive | None = None,
+    sequence: SequenceSource | None = None,
     diameter_nm: Annotated[Positive, Field(le=300)] = 130.0,
-    power_mw: Positive = 0.075,
-    count_rate_hz: Positive = 72e3,
+    power_mw: Positive | None = None,
+    count_rate_hz: Positive | None = None,
     gain: Annotated[NonNegative, Field(le=2)] | None = None,
     expected_d_um2_s: Positive | None = None,
     beta: Annotated[tuple[float, ...], Field(min_length=1, max_length=4)] = TRACKING_BETA,
@@ -81,9 +79,13 @@ def tracking(
     ----------
     tracks, duration_s
         End after this many tracks or this much time, whichever is first. With neither, 50 tracks.
+    sequence
+        Follow with a zoom sequence instead of the paper's triangle: "tracking-2d", "tracking-3d"
+        or the path of a TOML or Abberior JSON file. It sets pattern, timing, gain and thresholds.
     diameter_nm, power_mw, count_rate_hz
         The pattern's diameter L, the doughnut's power, and the count rate that you expect from a
-        tracked molecule at that power, background included.
+        tracked molecule at that power, background included. By default 0.075 mW (0.2 mW for a 3D
+        sequence), and 72 kHz for each 0.075 mW.
     gain, expected_d_um2_s
         The feedback gain, or the D for which to choose it. With neither it is the paper's 1. With
         a gain of 0 the pattern is centred on each molecule and then stands still.
@@ -95,7 +97,8 @@ def tracking(
     max_track_s
         Let go of a molecule after this time.
     min_localizations
-        What counts as a track: this many cycles that reach `reaction_photons`.
+        What counts as a track: this many cycles that reach `reaction_photons`, or with a sequence
+        this many localizations.
     centre_nm, search_nm, search_mw, search_photons
         The middle and the width of the searched square, the power of the Gaussian beam, and the
         counts in a pixel of 50 µs that start a localization.
@@ -111,129 +114,115 @@ def tracking(
     crossover_s
         The time constant with which the mirror takes over from the deflectors.
     """
+    if sequence is not None:
+        _refuse_what_the_sequence_sets(locals())
     if gain is not None and expected_d_um2_s is not None:
         raise ValueError("tracking: give gain or expected_d_um2_s, which chooses it, not both")
     if tracks is None and duration_s is None:
         tracks = _DEFAULT_TRACKS
-    doughnut, gaussian = f"{wavelength_nm}-doughnut", f"{wavelength_nm}-gaussian"
-    model = ExposureModel(microscope.beam_model(doughnut), Pattern.triangle(diameter_nm))
-    if expected_d_um2_s is not None:
-        gain = feedback_gain(
-            model, d_um2_s=expected_d_um2_s, count_rate_hz=count_rate_hz, cycle_s=cycle_s, beta=beta
-        )
-    laser_mw = max(power_mw, search_mw)  # one laser makes both beams
-
-    search = Step(
-        name="search",
-        exposures=exposures_of(gaussian, [[0, 0]], power=search_mw / laser_mw),
-        cycle_s=50e-6,
-        gate_delay_s=7.4e-6,
-        gate_s=40.6e-6,
-        crossover_s=crossover_s,
-        raster=Raster(
-            pixels=(max(round(search_nm / _SEARCH_PITCH_NM), 1),) * 2,
-            pitch_nm=(_SEARCH_PITCH_NM,) * 2,
-        ),
-        cycle_limit=1,
-        min_photons=search_photons,
-        darkness=Darkness(below_hz=_ALWAYS_DARK_HZ, fail_after_s=search_timeout_s),
-        activation=Activation(
-            beam=_ACTIVATION_BEAM,
-            after_s=activation_after_s,
-            until_s=activation_timeout_s,
-            period_s=activation_period_s,
-            pulse_s=activation_pulse_s,
-        ),
-        starts_trace=True,
-        on_success="locate",
-    )
-    estimator = {
-        "weights_nm": lms_weights_nm(model).tolist(),
-        "beta": beta,
-        "min_photons": reaction_photons,
-    }
-    doughnut_cycle: Any = {
-        "exposures": exposures_of(doughnut, model.pattern.offsets_nm, power=power_mw / laser_mw),
-        "cycle_s": cycle_s,
-        "gate_delay_s": gate_delay_s,
-        "gate_s": gate_s,
-        "crossover_s": crossover_s,
-        "cycle_limit": 1,
-    }
-    track = Step(
-        name="track",
-        estimator=Estimator(gain=1.0 if gain is None else gain, **estimator),
-        darkness=Darkness(
-            below_hz=lost_below_hz or _LOST_BELOW * count_rate_hz,
-            filter_s=8 * cycle_s,
-            fail_after_s=lost_after_s,
-        ),
-        repeats=max(round(max_track_s / cycle_s), 1) if max_track_s else None,
-        localizes=True,
-        on_success="track",
-        on_failure="search",
-        on_limit="search",
-        **doughnut_cycle,
-    )
-    following = [track]
-    if gain == 0:
-        centre = Step(
-            name="centre",
-            estimator=Estimator(gain=_CENTRING_GAIN, **estimator),
-            repeats=_CENTRING_CYCLES,
-            on_success="centre",
-            on_limit="track",
-            **doughnut_cycle,
-        )
-        following.insert(0, centre)
-    locate = _locate(microscope, gaussian, search_mw / laser_mw / 2, crossover_s, following[0].name)
-    program = LoopProgram(
-        steps=(search, locate, *following),
-        detector=detector,
-        # Even a molecule that never bleaches, or a speck that is found again and again, must end.
-        duration_s=duration_s or (tracks or 1) * (search_timeout_s + (max_track_s or 60)),
-        trace_limit=tracks,
-        min_localizations=min_localizations,
-    )
-    powers_mw = {doughnut: laser_mw, _ACTIVATION_BEAM: activation_mw}
-    check_setup(microscope, program, powers_mw)
     reach_nm = microscope.mirror.deflection.reach_nm
-    for name, value_nm in zip("xy", centre_nm, strict=True):
-        require_within(f"centre_nm, {name}", value_nm, -reach_nm, reach_nm, "nm")
-    parameters = {
-        "min_localizations": max(min_localizations, FEWEST_POINTS),
-        "closed_loop": gain != 0,
-        "exposure_s": cycle_s,
-        "crowded_hz": _CROWDED_ABOVE * count_rate_hz,
-    }
+    for axis, middle_nm in zip("xy", centre_nm, strict=True):
+        require_within(f"centre_nm, {axis}", middle_nm, -reach_nm, reach_nm, "nm")
 
-    @bpp.run_decorator(
-        md={"analysis": {"name": "tracking", "parameters": parameters}, **(md or {})}
-    )
+    zoom = None if sequence is None else load_sequence(sequence)
+    gaussian = f"{wavelength_nm}-gaussian"
+    beam = f"{wavelength_nm}-{zoom.shape_of(zoom.steps[-1]) if zoom else 'doughnut'}"
+    base_mw = power_mw or (_SEQUENCE_3D_MW if zoom and zoom.dimensions == 3 else _PAPER_MW)
+    laser_mw = max(base_mw * (zoom.peak_power if zoom else 1), search_mw)  # it makes both beams
+    powers_mw = {beam: laser_mw, _ACTIVATION_BEAM: activation_mw}
+
+    def program_with(following: tuple[Step, ...]) -> LoopProgram:
+        search = search_step(
+            gaussian,
+            power=search_mw / laser_mw,
+            width_nm=search_nm,
+            photons=search_photons,
+            timeout_s=search_timeout_s,
+            crossover_s=crossover_s,
+            activation=Activation(
+                beam=_ACTIVATION_BEAM,
+                after_s=activation_after_s,
+                until_s=activation_timeout_s,
+                period_s=activation_period_s,
+                pulse_s=activation_pulse_s,
+            ),
+        )
+        shape: Any = microscope.beam_model(gaussian)
+        locate = locate_step(
+            gaussian,
+            fwhm_nm=shape.fwhm_nm,
+            power=search_mw / laser_mw / 2,
+            crossover_s=crossover_s,
+            then=following[0].name,
+        )
+        # Even a molecule that never bleaches, or a speck that is found again and again, must end.
+        longest_s = (tracks or 1) * (search_timeout_s + (max_track_s or _LONGEST_TRACK_S))
+        program = LoopProgram(
+            steps=(search, locate, *following),
+            detector=detector,
+            duration_s=duration_s or longest_s,
+            trace_limit=tracks,
+            min_localizations=min_localizations,
+        )
+        check_setup(microscope, program, powers_mw)
+        return program
+
+    parameters: dict[str, Any] = {"min_localizations": max(min_localizations, FEWEST_POINTS)}
+    metadata: dict[str, Any] = {"analysis": {"name": "tracking", "parameters": parameters}}
+    if zoom:
+        zoom.require_power(base_mw, microscope.laser_of(beam).config.max_power_mw)
+        steps = partial(
+            zoom_steps, zoom, microscope.beam_model, wavelength_nm=wavelength_nm,
+            power=base_mw / laser_mw, on_lost="search", check=microscope.loop.check_value,
+        )  # fmt: skip
+        program_with(steps())  # refuse a bad setting before there is any light
+        yield from set_powers(microscope, {beam: laser_mw})
+        background_hz, dark_hz = yield from measure_background(
+            microscope, beam, detector, centre_nm=centre_nm, field_nm=search_nm
+        )
+        program = program_with(steps(background_hz=background_hz))
+        parameters |= {"background_hz": background_hz, "dark_hz": dark_hz}
+        metadata["analysis"]["name"] = "sequence_tracking"
+        metadata["sequence"] = zoom.model_dump(mode="json")
+    else:
+        model = ExposureModel(microscope.beam_model(beam), Pattern.triangle(diameter_nm))
+        rate_hz = count_rate_hz or _PAPER_HZ * base_mw / _PAPER_MW
+        if expected_d_um2_s is not None:
+            gain = feedback_gain(
+                model, d_um2_s=expected_d_um2_s, count_rate_hz=rate_hz, cycle_s=cycle_s, beta=beta
+            )
+        following = follow_steps(
+            beam, model, power=base_mw / laser_mw,
+            gain=1.0 if gain is None else gain, beta=beta, reaction_photons=reaction_photons,
+            lost_below_hz=lost_below_hz or _LOST_BELOW * rate_hz, lost_after_s=lost_after_s,
+            max_track_s=max_track_s,
+            cycle_s=cycle_s, gate_delay_s=gate_delay_s, gate_s=gate_s, crossover_s=crossover_s,
+        )  # fmt: skip
+        program = program_with(following)
+        parameters |= {
+            "closed_loop": gain != 0,
+            "exposure_s": cycle_s,
+            "crowded_hz": _CROWDED_ABOVE * rate_hz,
+        }
+
+    @bpp.run_decorator(md=metadata | (md or {}))
     def search_and_track() -> MsgGenerator:
         yield from point_at(microscope, *centre_nm)
         yield from set_powers(microscope, powers_mw)
         yield from fly_program(microscope, program)
 
-    return (yield from search_and_track())
+    if not zoom or zoom.dimensions < 3:
+        return (yield from search_and_track())
+    # The focus ends at the last molecule, and the next run would search that plane.
+    focus_nm = yield from bps.rd(microscope.focus.z)
+    refocus = partial(bps.mv, microscope.focus.z, focus_nm)
+    return (yield from bpp.finalize_wrapper(search_and_track(), refocus))
 
 
-def _locate(microscope: Microscope, beam: str, power: float, crossover_s: float, then: str) -> Step:
-    """Two pairs of Gaussian exposures; on each axis, x = fwhm² / (8 ln2 L) · ln(n₊ / n₋) (S39)."""
-    directions = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
-    shape: Any = microscope.beam_model(beam)
-    scale_nm = shape.fwhm_nm**2 / (8 * np.log(2) * _LOCATE_SEPARATION_NM)
-    return Step(
-        name="locate",
-        exposures=exposures_of(beam, directions * _LOCATE_SEPARATION_NM / 2, power=power),
-        cycle_s=194e-6,
-        gate_delay_s=10e-6,
-        gate_s=38e-6,
-        crossover_s=crossover_s,
-        photon_limit=_LOCATE_PHOTONS,
-        min_photons=_LOCATE_PHOTONS,
-        cycle_limit=_LOCATE_CYCLES,
-        estimator=Estimator(kind="log", weights_nm=(directions * scale_nm).tolist()),
-        on_success=then,
-        on_failure="search",
-    )
+def _refuse_what_the_sequence_sets(arguments: dict[str, Any]) -> None:
+    defaults = inspect.signature(tracking).parameters
+    if changed := [key for key in _SET_BY_A_SEQUENCE if arguments[key] != defaults[key].default]:
+        raise ValueError(
+            f"tracking: {', '.join(changed)} cannot go with a sequence, which has its own "
+            "patterns, timing, gain and limits; change them in the sequence's file"
+        )

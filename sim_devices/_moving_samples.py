@@ -93,6 +93,7 @@ class Tethered(Ecoli):
     length_nm: Positive = 60.0
     diameter_nm: Positive = 60.0
     d_um2_s: NonNegative = 0.01
+    background_hz_per_mw: NonNegative = 5000
     bleach_photons: Positive = 40_000
     off_s: NonNegative = 0.0
 

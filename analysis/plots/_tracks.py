@@ -49,8 +49,8 @@ def plot_tracks(
 
     results = summarize_tracks(fitted)
     headline = (
-        f"{len(fitted):,} track{'s' * (len(fitted) != 1)}, mean D = {results['d_um2_s']:.3g} µm²/s, "
-        f"σ = {results['sigma_nm']:.0f} nm"
+        f"{len(fitted):,} track{'s' * (len(fitted) != 1)}, "
+        f"mean D = {results['d_um2_s']:.3g} µm²/s, σ = {results['sigma_nm']:.0f} nm"
     )
     if still := results["tracks_not_diffusing"]:
         headline += f"; {still} not diffusing"
@@ -87,7 +87,10 @@ def draw_coordinates(
         if smoothed is not None:
             best = smoothed[smoothed.trace == track.trace]
             axes.plot(1e3 * (best.t_s - track.t_s), best[column] - mean_nm, lw=0.7, color="black")
-    axes.legend(loc="upper right", ncols=3, frameon=False, markerscale=4 if len(rows) > 300 else 1)
+    axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, markerscale=4 if len(rows) > 300 else 1,
+        frameon=False, borderpad=0, borderaxespad=0.2, columnspacing=0.5, handletextpad=0,
+    )  # fmt: skip
     axes.set(ylabel="position (nm)")
     axes.set_title(f"Track {track.trace}" + (", and its smoothed path" * (smoothed is not None)))
 

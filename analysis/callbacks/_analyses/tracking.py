@@ -6,6 +6,7 @@ import pandas as pd
 
 from analysis._track_reconstruction import reconstruct
 from analysis._track_run import TrackingSettings, summarize_run, track_tables
+from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
@@ -25,6 +26,19 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
             output.append(name, table)
         tracks.append(tables["tracks"])
     return summarize_run(pd.concat(tracks, ignore_index=True))
+
+
+def summarize(
+    table: pd.DataFrame, run: RunView, parameters: DiffusionSettings, output: Output
+) -> dict[str, Any]:
+    """Fit D again, to the localizations that a filter has left."""
+    tables = tabulate(split_tracks(table), parameters)
+    before = output.take("tracks")
+    output.take("windows")
+    unchanged = before[["trace", *before.columns.difference(tables.tracks.columns, sort=False)]]
+    output.append("tracks", tables.tracks.merge(unchanged, on="trace"))
+    output.append("windows", tables.windows)
+    return summarize_tracks(tables.tracks)
 
 
 def figure(derived: RunView) -> "Figure":
