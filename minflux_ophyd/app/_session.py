@@ -19,7 +19,12 @@ from ophyd_async.core import Device
 from analysis.callbacks import AnalysisCallback, Analyzed
 from analysis.callbacks._output import provenance
 from minflux_ophyd.app import _preprocessors
-from minflux_ophyd.app._calibrations import NEWEST, beams_for, calibrations_for
+from minflux_ophyd.app._calibrations import (
+    NEWEST,
+    beams_for,
+    calibrations_for,
+    refusing_other_wavelengths,
+)
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
 from minflux_ophyd.app._lock_watch import LockWatch
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
@@ -149,6 +154,7 @@ class Session(Runs):
             self._calibrations = self._find_calibrations()
         except ConnectionError as error:
             logger.warning("%s; the calibrations stay as they were", error)
+        plan = refusing_other_wavelengths(plan, self._calibrations, self.calibration)
         return self._scanner_scales.before(plan, self._calibrations)
 
     def _find_calibrations(self) -> dict[str, dict[str, Any]]:
