@@ -1,0 +1,109 @@
+"""Runs of `plans.iterative_imaging`: each trace is one emitter."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from analysis._attempts import zoom_indices
+from analysis._precision import precision_summary
+from analysis._records import RECORD
+from analysis._rings import fit_rings, overlaid
+from analysis._settings import NonNegative, Positive, Settings
+from analysis._table import position_columns
+from analysis._zoom_mle import localize_zoom
+from analysis.callbacks._output import Output
+from analysis.callbacks._run import BLOCK_ROWS, RunView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Parameters(Settings):
+    steps: Literal["all", "repeated"] = "all"
+    """Whether the first localization of a trace also uses the photons of the zoom towards it."""
+    background_hz: NonNegative = 0.0
+    """What the laser's full power adds to the count rate without an emitter."""
+    dark_hz: NonNegative = 0.0
+    rings: bool = False
+    ring_link_nm: Positive = 80.0
+    """Emitters this close to each other belong to one ring."""
+
+
+def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
+    program, tables, zooms = run.program(), [], 0
+    options = parameters.model_dump(include={"steps", "background_hz", "dark_hz"})
+    for records, traces in _batches(run.traces(steps=zoom_indices(program))):
+        tables.append(localize_zoom(records, program, run.beam, **options))
+        output.append("primary", tables[-1])
+        zooms += traces
+    sequence = run.start.get("sequence", {})
+    return {
+        "sequence": sequence.get("name"),
+        "zooms": zooms,
+        **_describe(pd.concat(tables, ignore_index=True), parameters, output),
+        "sequence_notes": "; ".join(sequence.get("notes", ())),
+    }
+
+
+def _batches(traces: Iterator[NDArray[np.void]]) -> Iterator[tuple[NDArray[np.void], int]]:
+    """Whole traces, joined until they are worth a call of the MLE, and how many they are."""
+    parts, rows = [np.empty(0, np.uint8)], 0
+    for trace in traces:
+        parts.append(trace.view(np.uint8))
+        rows += len(trace)
+        if rows >= BLOCK_ROWS:
+            yield np.concatenate(parts).view(RECORD), len(parts) - 1
+            parts, rows = parts[:1], 0
+    yield np.concatenate(parts).view(RECORD), len(parts) - 1
+
+
+def summarize(
+    table: pd.DataFrame, run: RunView, parameters: Parameters, output: Output
+) -> dict[str, Any]:
+    """The results and the further tables anew, for localizations that filters have thinned."""
+    for name in ("emitters", "rings", "ring_points"):
+        output.take(name)
+    return _describe(table, parameters, output)
+
+
+def _describe(table: pd.DataFrame, parameters: Parameters, output: Output) -> dict[str, Any]:
+    axes = position_columns(table)
+    emitters = _emitters(table, axes)
+    output.append("emitters", emitters)
+    results: dict[str, Any] = {
+        **precision_summary(table),
+        "photons_per_localization": table.photons.median(),
+        "localization_s": table.duration_s.median(),
+    }
+    if parameters.rings:
+        position_nm = emitters[axes].to_numpy()
+        rings, ring_of = fit_rings(position_nm, link_nm=parameters.ring_link_nm)
+        output.append("rings", rings)
+        results |= {
+            "rings": len(rings),
+            "diameter_nm": rings.diameter_nm.mean(),
+            "diameter_error_nm": rings.diameter_nm.sem(),
+            "separation_nm": rings.separation_nm.mean(),
+            "symmetry": None,
+        }
+        if len(rings):
+            points_nm, results["symmetry"] = overlaid(position_nm, rings, ring_of)
+            output.append("ring_points", pd.DataFrame(points_nm, columns=axes))
+    return results
+
+
+def _emitters(table: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+    """Each trace's median position, which a second dye that joins for a while does not move."""
+    traces = table.groupby("trace")
+    counts = traces.agg(localizations=("photons", "size"), photons=("photons", "sum"))
+    return traces[["t_s", *axes]].median().join(counts).reset_index()
+
+
+def figure(derived: RunView) -> "Figure":
+    from analysis.plots._iterative import plot_iterative
+
+    points = derived.table("ring_points") if derived.has("ring_points") else None
+    return plot_iterative(derived.table(), derived.start["results"], ring_points=points)

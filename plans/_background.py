@@ -1,0 +1,50 @@
+"""The count rate where there is no emitter."""
+
+import itertools
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from minflux_ophyd.devices import Microscope
+from plans._stubs import point_at, send_light_to
+
+_PLACES = (-0.4, -0.13, 0.13, 0.4)  # in widths of the field
+_LIT_S, _DARK_S = 3e-3, 0.1
+
+
+def measure_background(
+    microscope: Microscope,
+    beam: str,
+    detector: str,
+    *,
+    centre_nm: tuple[float, float],
+    field_nm: float,
+) -> MsgGenerator[tuple[float, float]]:
+    """What `beam` adds to the count rate at its laser's present power, and the rate in the dark.
+
+    It counts at 16 places of the field, and leaves out those that an emitter makes brighter.
+    """
+    apd, laser = microscope.apds[detector], microscope.laser_of(beam)
+
+    def count() -> MsgGenerator[int]:
+        yield from bps.checkpoint()
+        yield from bps.trigger(apd, wait=True)
+        reading = None
+        while reading is None:  # a message that a pause interrupts answers None
+            reading = yield from bps.read(apd)
+        return reading[apd.counts.name]["value"]
+
+    yield from send_light_to(microscope, apd)
+    yield from bps.mv(apd.exposure_s, _DARK_S)
+    dark_hz = (yield from count()) / _DARK_S
+    yield from bps.mv(apd.exposure_s, _LIT_S, laser.shape, beam.partition("-")[2])
+    counts = []
+    for place in itertools.product(_PLACES, repeat=2):
+        yield from point_at(microscope, *np.add(centre_nm, np.multiply(place, field_nm)).tolist())
+        yield from bps.mv(laser.gate, True)
+        counts.append((yield from count()))
+        yield from bps.mv(laser.gate, False)
+    usual = np.quantile(counts, 0.25)
+    empty = [n for n in counts if n <= usual + 4 * np.sqrt(usual) + 2]
+    return max(float(np.mean(empty)) / _LIT_S - dark_hz, 0.0), dark_hz

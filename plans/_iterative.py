@@ -1,0 +1,137 @@
+"""Iterative MINFLUX: find emitters one by one, and zoom in on each."""
+
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from analysis._settings import Count, NonNegative, Positive
+from minflux_ophyd.devices import Microscope
+from minflux_ophyd.devices._limits import require_within
+from minflux_ophyd.loop import LoopProgram, SequenceSource, load_sequence
+from minflux_ophyd.loop._scout import ACTIVATION_BEAM, Scouting, default_power_mw, scout_and_zoom
+from plans._arguments import checked_plan
+from plans._background import measure_background
+from plans._stubs import check_setup, fly_program, point_at, set_powers
+
+_SCOUTING = Scouting()
+
+
+@checked_plan
+def iterative_imaging(
+    microscope: Microscope,
+    *,
+    sequence: SequenceSource = "imaging-2d",
+    duration_s: Positive = 120.0,
+    emitters: Count | None = None,
+    power_mw: Positive | None = None,
+    max_localizations: Count | None = None,
+    centre_nm: tuple[float, float] = (0.0, 0.0),
+    field_nm: Positive = _SCOUTING.field_nm,
+    scout_mw: Positive = _SCOUTING.scout_mw,
+    scout_photons: Count = _SCOUTING.scout_photons,
+    scout_timeout_s: Positive = _SCOUTING.scout_timeout_s,
+    activation_mw: NonNegative = 0.0015,
+    background_hz_per_mw: NonNegative | None = None,
+    rings: bool = False,
+    wavelength_nm: Count = 642,
+    detector: str = "apd1",
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[str]:
+    """Scout a field, zoom in on each emitter, localize it until it goes dark, and move on.
+
+    Parameters
+    ----------
+    sequence
+        "imaging-2d", "imaging-3d", the path of a TOML or Abberior JSON file, or a `ZoomSequence`.
+    duration_s, emitters
+        End after this much time, or after this many traces with a localization.
+    power_mw
+        What a step's power factor of 1 means. By default 0.04 mW in 2D and 0.15 mW in 3D.
+    max_localizations
+        Let go of an emitter after this many, whatever the sequence says.
+    centre_nm, field_nm
+        The middle and the width of the scouted square, which lies in the plane of the focus.
+    scout_mw, scout_photons
+        The power of the Gaussian beam, and the counts above the background in a pixel's 0.2 ms
+        of light that start a zoom.
+    scout_timeout_s
+        The run ends when scouting has found nothing for this long.
+    activation_mw
+        405 nm light goes with the scouting beam. 0 for none.
+    background_hz_per_mw
+        The count rate without an emitter. By default it is measured before the run.
+    rings
+        Let the analysis fit rings, such as nuclear pores.
+    """
+    zoom = load_sequence(sequence)
+    if max_localizations:
+        zoom = zoom.model_copy(update={"max_localizations": max_localizations})
+    scouting = Scouting(
+        field_nm=field_nm,
+        scout_mw=scout_mw,
+        scout_photons=scout_photons,
+        scout_timeout_s=scout_timeout_s,
+    )
+    beam = f"{wavelength_nm}-{zoom.shape_of(zoom.steps[-1])}"
+    base_mw = power_mw or default_power_mw(zoom)
+
+    def program_for(hz_per_mw: float) -> tuple[LoopProgram, float]:
+        steps, laser_mw = scout_and_zoom(
+            zoom,
+            scouting,
+            microscope.beam_model,
+            wavelength_nm=wavelength_nm,
+            power_mw=base_mw,
+            background_hz_per_mw=hz_per_mw,
+            activates=activation_mw > 0,
+            check=lambda part: microscope.loop.check_value(
+                part.model_copy(update={"detector": detector})
+            ),
+        )
+        limits: Any = {"duration_s": duration_s, "trace_limit": emitters, "min_localizations": 1}
+        return LoopProgram(steps=steps, detector=detector, **limits), laser_mw
+
+    for axis, middle_nm, reach_nm in zip(
+        "xy", centre_nm, np.broadcast_to(microscope.mirror.deflection.reach_nm, 2), strict=True
+    ):
+        edge_nm = abs(middle_nm) + field_nm / 2
+        require_within(f"centre_nm and field_nm: the edge in {axis}", edge_nm, 0, reach_nm, "nm")
+    program, laser_mw = program_for(background_hz_per_mw or 0.0)
+    zoom.require_power(base_mw, microscope.laser_of(beam).config.max_power_mw)
+    powers_mw = {beam: laser_mw} | ({ACTIVATION_BEAM: activation_mw} if activation_mw else {})
+    check_setup(microscope, program, powers_mw)
+
+    dark_hz = 0.0
+    if background_hz_per_mw is None:
+        yield from set_powers(microscope, {beam: laser_mw})
+        lit_hz, dark_hz = yield from measure_background(
+            microscope, beam, detector, centre_nm=centre_nm, field_nm=field_nm
+        )
+        background_hz_per_mw = lit_hz / laser_mw
+        program, _ = program_for(background_hz_per_mw)
+    parameters = {
+        "background_hz": background_hz_per_mw * laser_mw,
+        "dark_hz": dark_hz,
+        "rings": rings,
+    }
+    metadata = {
+        "analysis": {"name": "iterative", "parameters": parameters},
+        "sequence": zoom.model_dump(mode="json"),
+    }
+
+    @bpp.run_decorator(md=metadata | (md or {}))
+    def scout_the_field() -> MsgGenerator:
+        yield from point_at(microscope, *centre_nm)
+        yield from set_powers(microscope, powers_mw)
+        yield from fly_program(microscope, program)
+
+    # A zoom leaves the focus at its last emitter, and the next run would scout that plane.
+    focus_nm = yield from bps.rd(microscope.focus.z)
+    return (
+        yield from bpp.finalize_wrapper(
+            scout_the_field(), lambda: bps.mv(microscope.focus.z, focus_nm)
+        )
+    )

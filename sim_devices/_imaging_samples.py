@@ -1,0 +1,140 @@
+"""Samples for iterative imaging: many labels, of which few shine at a time."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from analysis._settings import Count, CountOrZero, Fraction, NonNegative, Positive
+from analysis._table import position_columns
+from analysis._validate import Floats
+from analysis.formats._read import read_localizations
+from sim_devices._sample import Dye, Sample, SampleRecipe
+
+_PORE_GAP_NM = 150.0
+_ORIGAMI_APART_NM = 500.0
+_BINDING_HZ_PER_NANOMOLAR = 5e-3  # an on-rate of 5e6 per molar and second
+
+
+def _scattered_nm(
+    rng: np.random.Generator, count: int, field_nm: float, apart_nm: float, key: str
+) -> Floats:
+    """Random places x + iy in a square, no two of them closer than `apart_nm`."""
+    places: list[complex] = []
+    for _ in range(20_000):
+        if len(places) == count:
+            return np.array(places)
+        place = complex(*rng.uniform(-field_nm / 2, field_nm / 2, 2))
+        if not places or np.abs(np.subtract(places, place)).min() > apart_nm:
+            places.append(place)
+    raise ValueError(f"{key} = {count}: field_nm = {field_nm:g} holds only about {len(places)}")
+
+
+def _turned(rng: np.random.Generator, shape_nm: Floats, centres_nm: Floats) -> Floats:
+    """A copy of the points x + iy at each centre, at a random angle, as (n, 2)."""
+    turns = np.exp(2j * np.pi * rng.random(len(centres_nm)))
+    points_nm = (centres_nm[:, None] + turns[:, None] * shape_nm).ravel()
+    return np.column_stack([points_nm.real, points_nm.imag])
+
+
+class Switching(SampleRecipe):
+    """A dye like Alexa Fluor 647 in a switching buffer, dark until 405 nm light activates it."""
+
+    brightness_hz: Positive = 7e6
+    burst_photons: Positive = 10_000
+    bleach_photons: Positive = 50_000
+    background_hz_per_mw: NonNegative = 27_000
+
+    def _sample(self, sites_nm: Floats) -> Sample:
+        dye = Dye(
+            brightness_hz=self.brightness_hz,
+            brightness_spread=0.08,
+            active_share=0,
+            activation_hz=150,
+            recovery_hz=0.001,
+            burst_photons=self.burst_photons,
+            bleach_photons=self.bleach_photons,
+            bleach_shape=4,
+        )
+        return Sample(sites_nm, dye, background_hz_per_mw=self.background_hz_per_mw)
+
+
+class NuclearPore(Switching):
+    """Pores labelled like Nup96: two rings of eight corners, with two labels at each corner."""
+
+    pores: CountOrZero = 10
+    field_nm: Positive = 2400.0
+    diameter_nm: Positive = 107.0
+    separation_nm: NonNegative = 50.0
+    """Between the two rings, along z."""
+    pair_nm: NonNegative = 12.0
+    """Between the labels of a corner, along the ring."""
+    labelled: Fraction = 0.75
+    linker_nm: NonNegative = 1.0
+    """The spread of a dye around its site, on each axis."""
+    height_nm: NonNegative = 15.0
+    """The spread of the pores along z."""
+
+    def prepare(self, rng: np.random.Generator) -> Sample:
+        corners = np.repeat(np.arange(8) * np.pi / 4, 2)
+        angles = corners + np.tile([-1, 1], 8) * self.pair_nm / self.diameter_nm
+        ring_nm = self.diameter_nm / 2 * np.exp(1j * angles)
+        apart_nm = self.diameter_nm + _PORE_GAP_NM
+        centres_nm = _scattered_nm(rng, self.pores, self.field_nm, apart_nm, "pores")
+        planes_nm = np.repeat([-0.5, 0.5], len(ring_nm)) * self.separation_nm
+        z_nm = rng.normal(0, self.height_nm, (self.pores, 1)) + planes_nm
+        sites_nm = np.column_stack([_turned(rng, np.tile(ring_nm, 2), centres_nm), z_nm.ravel()])
+        sites_nm += rng.normal(0, self.linker_nm, sites_nm.shape)
+        return self._sample(sites_nm[rng.random(len(sites_nm)) < self.labelled])
+
+
+class PaintOrigami(SampleRecipe):
+    """Grids of docking strands for DNA-PAINT. More imager binds more often, and glows more."""
+
+    origamis: CountOrZero = 4
+    field_nm: Positive = 2400.0
+    grid: tuple[Count, Count] = (4, 3)
+    spacing_nm: Positive = 20.0
+    imager_nanomolar: Positive = 2.0
+    bound_s: Positive = 0.3
+    brightness_hz: Positive = 7e6
+    burst_photons: Positive = 30_000
+    """The mean number of photons until a bound imager bleaches."""
+    background_hz_per_mw_nanomolar: NonNegative = 40_000
+
+    def prepare(self, rng: np.random.Generator) -> Sample:
+        cells = np.indices(self.grid).reshape(2, -1).T
+        grid_nm = self.spacing_nm * (cells - cells.mean(axis=0)) @ [1, 1j]
+        apart_nm = _ORIGAMI_APART_NM + 2 * np.abs(grid_nm).max()
+        centres_nm = _scattered_nm(rng, self.origamis, self.field_nm, apart_nm, "origamis")
+        dye = Dye(
+            brightness_hz=self.brightness_hz,
+            brightness_spread=0.08,
+            active_share=0,
+            recovery_hz=_BINDING_HZ_PER_NANOMOLAR * self.imager_nanomolar,
+            active_s=self.bound_s,
+            burst_photons=self.burst_photons,
+        )
+        background = self.background_hz_per_mw_nanomolar * self.imager_nanomolar
+        return Sample(_turned(rng, grid_nm, centres_nm), dye, background_hz_per_mw=background)
+
+
+class PositionTable(Switching):
+    """An emitter for each row of a table with the columns x, y and optionally z."""
+
+    path: Path
+    unit: Literal["nm", "um", "mm", "m"] | None = None
+    """For columns whose headers name none."""
+    columns: tuple[str, ...] | None = None
+    """For a table without a header, such as ["x_nm", "y_nm", "z_nm"]."""
+    decimal: Literal[".", ","] | None = None
+    centred: bool = True
+    """Put the middle of the emitters on the optical axis and in focus."""
+
+    def prepare(self, rng: np.random.Generator) -> Sample:
+        options = self.model_dump(include={"unit", "columns", "decimal"})
+        table = read_localizations(self.path, **options)
+        if rejected := table.attrs.get("rejected_rows"):
+            raise ValueError(f"{self.path}: {rejected} of its rows lack a position")
+        sites_nm = table[position_columns(table)].to_numpy(float)
+        return self._sample(sites_nm - self.centred * (sites_nm.min(0) + sites_nm.max(0)) / 2)
