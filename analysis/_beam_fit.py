@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from analysis._beams import MeasuredBeam
 from analysis._doughnut_fit import DoughnutFit, fit_doughnut
+from analysis._image_file import read_image
 from analysis._validate import Floats, require_positive
 
 _ORDER = 4
@@ -66,20 +68,21 @@ class BeamFit:
 
 
 def fit_beam(
-    image: ArrayLike,
+    image: ArrayLike | str | PathLike[str],
     *,
     pixel_nm: float,
     plane_nm: float | None = None,
     background: float | None = None,
     bead_nm: float = 0.0,
     size_nm: float | None = None,
+    beam_scanned: bool = False,
 ) -> BeamFit:
     """Fit a polynomial of order 4 around the zero of a doughnut (S68).
 
     Parameters
     ----------
     image
-        Of shape (y, x), or (z, y, x) for a beam whose minimum is a point.
+        Of shape (y, x), or (z, y, x) for a beam whose minimum is a point; or a TIFF or .npy file.
     pixel_nm, plane_nm
         The distance between pixels, and between the planes of a stack.
     background
@@ -90,8 +93,11 @@ def fit_beam(
     size_nm
         The side of the fitted square, outside of which the beam is not valid. The default is two
         thirds of the fwhm, or what the image holds.
+    beam_scanned
+        The image's axes are the position of the beam over a fixed bead, as in a confocal scan.
+        It then shows the beam mirrored through its zero, and the fit turns it back.
     """
-    pixels = _checked(image, plane_nm)
+    pixels = _checked(read_image(image) if isinstance(image, str | PathLike) else image, plane_nm)
     require_positive(pixel_nm=pixel_nm, **({} if size_nm is None else {"size_nm": size_nm}))
     if not 0 <= bead_nm < np.inf or not np.isfinite(background or 0):
         raise ValueError(f"bead_nm = {bead_nm} and background = {background} must be finite, >= 0")
@@ -121,6 +127,8 @@ def fit_beam(
     zero = (table.flat[0] - np.nan_to_num(level)) / crest
     table.flat[0] = 0.0 if np.isnan(level) else max(zero, 0.0) * crest
     table /= ideal.height + table.flat[0]
+    if beam_scanned:
+        table *= (-1) ** np.indices(table.shape).sum(axis=0)
     beam = MeasuredBeam(tuple(table), *half_nm[1:].tolist())
     return _described(beam, ideal, centre_nm, zero, crest, level, residual)
 

@@ -26,7 +26,7 @@ def psf_scan(
     *,
     wavelength_nm: Count = 642,
     shape: Literal["doughnut", "doughnut3d"] = "doughnut",
-    frames: Count = 300,
+    frames: Count = 100,
     size_nm: Positive | None = None,
     pixel_nm: Positive | None = None,
     fit_nm: Positive | None = None,

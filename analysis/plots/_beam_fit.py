@@ -16,7 +16,8 @@ def plot_beam_fit(
 ) -> Figure:
     """The image, what the polynomial leaves of it, and cuts through the zero."""
     offsets_nm = np.stack(np.indices(image.shape)[::-1], axis=-1) * pitch_nm - minimum_nm
-    valid, shape = beam.is_valid(offsets_nm), beam.intensity(offsets_nm)
+    valid = beam.is_valid(offsets_nm)
+    shape = beam.intensity(-offsets_nm if results["beam_scanned"] else offsets_nm)
     fitted = np.where(valid, np.polyval(np.polyfit(shape[valid], image[valid], 1), shape), np.nan)
     middle = np.rint(minimum_nm / pitch_nm).astype(int)[::-1]
     plane = tuple(middle[:-2])

@@ -2,12 +2,16 @@
 
 from typing import Any
 
+from bluesky.preprocessors import msg_mutator
+from bluesky.utils import Msg, MsgGenerator
 from databroker.queries import Key
 
+from analysis._scanner_calibration import CALIBRATES as SCANNERS
 from minflux_ophyd.app._instrument_file import InstrumentConfig
-from minflux_ophyd.app._lookup import find_run
+from minflux_ophyd.app._lookup import complete_analyses, find_run
 
 NEWEST = "newest"
+_NEED_NO_BEAM = ("psf_scan", "scanner_calibration")
 
 
 def calibrations_for(
@@ -19,15 +23,34 @@ def calibrations_for(
     """
     if choice is None:
         return {}
+    usable = [SCANNERS, *beams_for(config, {})]
     if choice == NEWEST:
-        found = catalog.search(Key("purpose") == "calibration")
-        found = found.search(Key("instrument") == config.name)
-        starts = [run.start for run in found.values()]
+        found = _all_calibrations(catalog).search(Key("instrument") == config.name)
         # A twin's calibration must never reach real hardware, nor the other way round.
-        starts = [start for start in starts if start["simulated_parts"] == simulated]
-    else:
-        starts = [_calibration(catalog, uid.strip()) for uid in choice.split(",")]
-    return {start["results"]["calibrates"]: start for start in starts}
+        return {
+            run.start["results"]["calibrates"]: run.start
+            for run in found.values()
+            if run.start["simulated_parts"] == simulated
+            and run.start["results"]["calibrates"] in usable
+        }
+    chosen = {}
+    for uid in map(str.strip, choice.split(",")):
+        start = _calibration(catalog, uid)
+        if (what := start["results"]["calibrates"]) not in usable:
+            raise ValueError(
+                f"calibration {uid} is for {what or 'no stated wavelength'}, but the instrument "
+                f"has only {', '.join(usable)}"
+            )
+        if twins := sorted(set(start["simulated_parts"]) - set(simulated)):
+            raise ValueError(f"calibration {uid} was made with a simulated {', '.join(twins)}")
+        if what in chosen:
+            raise ValueError(f"{choice} names two calibrations for {what}")
+        chosen[what] = start
+    return chosen
+
+
+def _all_calibrations(catalog: Any) -> Any:
+    return complete_analyses(catalog).search(Key("purpose") == "calibration")
 
 
 def _calibration(catalog: Any, uid: str) -> dict[str, Any]:
@@ -35,16 +58,39 @@ def _calibration(catalog: Any, uid: str) -> dict[str, Any]:
     start = find_run(catalog, uid).start
     if start.get("purpose") == "calibration":
         return start
-    derived = catalog.search(Key("parent_uid") == start["uid"])
-    if made := derived.search(Key("purpose") == "calibration").values().tail(1):
+    if (
+        made := _all_calibrations(catalog)
+        .search(Key("parent_uid") == start["uid"])
+        .values()
+        .tail(1)
+    ):
         return made[0].start
     raise ValueError(f"run {uid} of {start.get('plan_name')!r} is not a calibration")
+
+
+def refusing_other_wavelengths(
+    plan: MsgGenerator, calibrations: dict[str, dict[str, Any]], choice: str | None
+) -> MsgGenerator:
+    """Open no run at a wavelength that none of the beam calibrations chosen by uid is for."""
+    beams = sorted(set(calibrations) - {SCANNERS}) if choice != NEWEST else []
+
+    def check(message: Msg) -> Msg:
+        if message.command == "open_run" and message.kwargs.get("plan_name") not in _NEED_NO_BEAM:
+            wavelength_nm = message.kwargs.get("plan_args", {}).get("wavelength_nm")
+            if wavelength_nm and not any(beam.startswith(f"{wavelength_nm}-") for beam in beams):
+                raise ValueError(
+                    f"the calibration is for another wavelength: {', '.join(beams)}, whereas the "
+                    f"plan excites at {wavelength_nm} nm"
+                )
+        return message
+
+    return msg_mutator(plan, check) if beams else plan
 
 
 def beams_for(
     config: InstrumentConfig, calibrations: dict[str, dict[str, Any]]
 ) -> dict[str, dict[str, Any]]:
-    """The model of each beam, and the uid of the calibration that it comes from."""
+    """Each beam's model, the uid of the calibration that it comes from, and its nominal one."""
     beams: dict[str, dict[str, Any]] = {}
     for laser in config.lasers.values():
         for shape, beam in laser.beams.items():

@@ -33,7 +33,7 @@ class Parameters(Settings):
     background: float | None = None
     """In the image's units, which for a scan are counts per pixel. By default it is measured."""
     smoothing_frames: Count = 10
-    max_rate_hz: Positive = 2e6
+    saturation_hz: Positive = 2e6
     """Above this the detector counts as saturated. A dead time of 22 ns loses 4 % here."""
 
 
@@ -51,6 +51,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         background=measured if parameters.background is None else parameters.background,
         bead_nm=parameters.bead_nm,
         size_nm=parameters.fit_nm,
+        beam_scanned=known["beam_scanned"],
     )
     output.add_array("image", image)
     output.add_array("pitch_nm", pitch_nm)
@@ -74,10 +75,12 @@ def _averaged_scan(
     shining = is_shining(moving_average(rates, parameters.smoothing_frames), background)
     if not shining.any():
         raise ValueError("the scan shows no bead: it is no brighter than the background")
-    if (top_hz := np.percentile(frames.mean(axis=0), 95) / step["gate_s"]) > parameters.max_rate_hz:
+    if (
+        top_hz := np.percentile(frames.mean(axis=0), 95) / step["gate_s"]
+    ) > parameters.saturation_hz:
         raise ValueError(
             f"the detector is saturated: it counts {top_hz / 1e6:.1f} MHz on the ring, above "
-            f"max_rate_hz = {parameters.max_rate_hz:g}; lower power_mw"
+            f"saturation_hz = {parameters.saturation_hz:g}; lower power_mw"
         )
     zeros = zeros_px(frames, smoothing_frames=parameters.smoothing_frames)
     kept = shining & np.isfinite(zeros).all(axis=1)
@@ -91,6 +94,7 @@ def _averaged_scan(
     output.append("frames", drift.assign(counts_per_pixel=rates, used=kept))
     return image, {
         "calibrates": step["exposures"][0]["beam"],
+        "beam_scanned": True,
         "frames_used": kept.sum(),
         "pitch_nm": pitch_nm,
         "corner_nm": origin_nm + corner_px[::-1] * pitch_nm,
