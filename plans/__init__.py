@@ -1,5 +1,6 @@
 """Bluesky plans for MINFLUX. Each takes a `Microscope`, and works on real parts and twins alike."""
 
+from plans._iterative import iterative_imaging
 from plans._origami import origami_imaging
 from plans._precision_grid import precision_grid
 from plans._psf_scan import psf_scan
@@ -10,6 +11,7 @@ from plans._tracking import tracking
 __all__ = [
     "NoEmitterError",
     "fly_program",
+    "iterative_imaging",
     "origami_imaging",
     "precision_grid",
     "psf_scan",

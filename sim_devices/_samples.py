@@ -8,6 +8,7 @@ import numpy as np
 from analysis._settings import unknown_name
 from sim_devices._calibration_samples import Bead, SingleMolecule
 from sim_devices._fixed_samples import Origami6nm, Origami11nm
+from sim_devices._imaging_samples import NuclearPore, PaintOrigami, PositionTable
 from sim_devices._moving_samples import Ecoli, FreeDiffusion, Motor, Tethered
 from sim_devices._sample import Sample, SampleRecipe
 
@@ -20,6 +21,9 @@ SAMPLES: dict[str, type[SampleRecipe]] = {
     "free-diffusion": FreeDiffusion,
     "motor": Motor,
     "tethered": Tethered,
+    "nuclear-pore": NuclearPore,
+    "paint-origami": PaintOrigami,
+    "table": PositionTable,
 }
 
 

@@ -13,4 +13,5 @@ DEFAULT_SAMPLES = {
 
 PLAN_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {
     ("origami_imaging", "origami-11nm"): {"diameter_nm": 70.0, "power_mw": 0.3, "photons": 500},
+    ("iterative_imaging", "nuclear-pore"): {"sequence": "imaging-3d", "rings": True},
 }
