@@ -4,11 +4,13 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from twin_bench import IDEAL, NOTHING, wiring_of
 
 from analysis._records import RECORD
 from minflux_ophyd.app._instrument_file import load_instrument
 from minflux_ophyd.drivers._fpga import FpgaLoop
+from minflux_ophyd.gateware._simulation import find_compiler
 from minflux_ophyd.loop import LoopProgram
 from minflux_ophyd.loop._compile import compile_program
 from sim_devices import VirtualMicroscope
@@ -17,6 +19,11 @@ from sim_devices._fpga import emulate_fpga
 CONFIG = load_instrument({"simulation": IDEAL})
 WIRING = wiring_of(CONFIG)
 LINES = {shape: beam.line for shape, beam in CONFIG.lasers["laser_642"].beams.items()}
+
+
+def require_compiler():
+    if find_compiler() is None:
+        pytest.skip("simulating the gateware at speed needs g++ or clang++")
 
 
 def table_of(*steps, **limits):

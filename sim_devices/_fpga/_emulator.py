@@ -10,12 +10,12 @@ from analysis._records import MAX_EXPOSURES, counts_of
 from minflux_ophyd.drivers._fpga import _contract as contract
 from minflux_ophyd.drivers._fpga._contract import Command, Fault, State
 from minflux_ophyd.drivers._fpga._words import program_of, record_words, word_sum
-from minflux_ophyd.loop._table import CLOCK_HZ, OUTPUTS
+from minflux_ophyd.loop._table import CLOCK_HZ, FAST, OUTPUTS
 from sim_devices._fpga._board import Board
-from sim_devices._microscope import Flight, Tally, VirtualMicroscope
+from sim_devices._fpga._wires import Wires
+from sim_devices._microscope import Flight, VirtualMicroscope
 
 _WATCHDOG_LOOK_S = 0.02
-_LINE_BITS = 1 << np.arange(contract.GATE_LINES)
 
 
 class EmulatedBoard(Board):
@@ -23,12 +23,12 @@ class EmulatedBoard(Board):
 
     def __init__(self, virtual: VirtualMicroscope) -> None:
         super().__init__()
-        self._virtual = virtual
+        self._virtual, self._wires = virtual, Wires(virtual)
         self._controls = dict.fromkeys(contract.CONTROLS, 0)
         self._faults = Fault.RESET
         self._flight: Flight | None = None
         self._start_s = self._silent_s = 0.0
-        self._open_gates = self._counts = 0
+        self._counts = 0
         self._forget_program()
         self._closing = threading.Event()
         self._watchdog = threading.Thread(target=self._watch, name="emulated watchdog", daemon=True)
@@ -57,7 +57,7 @@ class EmulatedBoard(Board):
             "state": self._state(),
             "faults": self._faults,
             "host_alive": self._host_is_alive(),
-            "open_gates": self._open_gates,
+            "open_gates": self._wires.open_gates,
             "program_words": len(self._program),
             "program_sum": word_sum(self._program),
             "recorded": self._recorded % 2**32,
@@ -118,6 +118,10 @@ class EmulatedBoard(Board):
         table, origin_nm = program
         limits = [self._controls[f"limit_{name}"] for name in OUTPUTS]
         table.header["output_limit"] = np.minimum(table.header["output_limit"], limits)
+        fast = np.array(limits[FAST : FAST + 2])
+        table.steps["offset_codes"][..., :2] = table.steps["offset_codes"][..., :2].clip(
+            -fast, fast
+        )
         self._start_s = self._virtual.now_s()
         self._flight = self._virtual.start_program(table, origin_nm.tolist())
 
@@ -131,24 +135,14 @@ class EmulatedBoard(Board):
         self._virtual.codes[output] = min(max(code, -limit), limit)
 
     def _set_gates(self) -> None:
-        """Touch only lines that change: others may belong to a modulator on another board."""
         free = not self._faults and self._state() != State.RUNNING
-        gates = self._controls["gates"] if free else 0
-        changed = (gates ^ self._open_gates) & _LINE_BITS != 0
-        self._virtual.beams["held_open"][changed] = (gates & _LINE_BITS != 0)[changed]
-        self._open_gates = gates
+        self._wires.set_gates(self._controls["gates"] if free else 0)
 
     def _count(self, counter_input: int) -> None:
-        virtual, ticks = self._virtual, self._controls["count_ticks"]
-        apds = {apd.input: name for name, apd in virtual.config.apds.items()}
-        tally = Tally(apds.get(counter_input), np.zeros(len(virtual.emitters)))
-        watching, virtual._tally = virtual._tally, tally
-        try:
-            virtual.advance(virtual.now_s() + ticks / CLOCK_HZ)
-        finally:
-            virtual._tally = watching
-        disabled = self._faults or self._open_gates & self._controls["widefield_lines"]
-        self._counts = 0 if disabled else min(int(tally.counts), 2**32 - 1)
+        ticks = self._controls["count_ticks"]
+        counts = self._wires.count(counter_input, ticks / CLOCK_HZ)
+        disabled = self._faults or self._controls["gates"] & self._controls["widefield_lines"]
+        self._counts = 0 if disabled else min(counts, 2**32 - 1)
         if self._overloaded(np.array(self._counts), np.array(ticks)):
             self._trip(Fault.OVERLOAD)
 

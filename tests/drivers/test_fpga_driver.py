@@ -16,6 +16,7 @@ from fpga_bench import (
     joined,
     lit_microscope,
     read_to_end,
+    require_compiler,
     table_of,
 )
 from twin_bench import spot_step, triangle_step
@@ -25,6 +26,7 @@ from analysis._lms import lms_weights_nm
 from analysis._records import RECORD
 from minflux_ophyd.drivers import DeviceError
 from minflux_ophyd.drivers._fpga import _contract as contract
+from minflux_ophyd.drivers._fpga._contract import State
 from minflux_ophyd.loop import Estimator
 from minflux_ophyd.loop._table import DAC_VOLTS_PER_CODE, MIRROR
 from sim_devices import Sample, _twins
@@ -40,17 +42,24 @@ ORIGIN = (0.0, 0.0, 0.0)
 
 @pytest.fixture(params=["emulator", pytest.param("gateware", marks=pytest.mark.slow)])
 def board(request):
-    if request.param == "gateware":
-        request.getfixturevalue("compiled_gateware")
-    return partial(connected, gateware=request.param == "gateware", poll_s=0.002)
+    if request.param == "emulator":
+        return partial(connected, poll_s=0.002, watchdog_s=0.3)
+    require_compiler()
+    return partial(connected, poll_s=0.002, watchdog_s=0.05, gateware=True)
 
 
-async def light_goes_off(virtual):
+def is_lit(bench):
+    """A program on the gateware has its gates closed for a part of each cycle."""
+    with bench.slot.board.lock:
+        return bench.virtual.light_is_on() or bench.slot.board.read("state") == State.RUNNING
+
+
+async def light_goes_off(bench):
     """Wait for a watchdog, which may run on either clock."""
-    with anyio.fail_after(60):
-        while virtual.light_is_on():
+    with anyio.fail_after(300):
+        while is_lit(bench):
             await anyio.sleep(0.005)
-            await virtual.clock.sleep(0.005)
+            await bench.virtual.clock.sleep(0.005)
 
 
 async def test_records_equal_those_of_the_twin():
@@ -80,13 +89,13 @@ async def test_hold_release_and_stop_lose_no_cycle(board):
         await loop.start(table_of(triangle_step(), **ENDLESS), ORIGIN)
         blocks = [(await loop.read()).records]
         await loop.hold()
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
         await clock.sleep(0.01)
         await loop.release()
         blocks.append((await loop.read()).records)
         await loop.stop()
         records = await read_to_end(loop, blocks)
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
 
     np.testing.assert_array_equal(records["cycle"], np.arange(len(records)))
     assert records["t_s"][0] == pytest.approx(3.0, abs=1e-3)
@@ -124,7 +133,7 @@ async def test_outputs_gates_and_counters_act_on_the_microscope(board):
         assert await apd.count(0.01) < counts / 10
         await gates.close()
         assert not await gates.is_open()
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
 
     virtual = lit_microscope(BEAD)
     virtual.beams["held_open"][LINES["gaussian"]] = 1
@@ -222,7 +231,7 @@ async def test_an_origin_that_does_not_fit_is_refused(x_nm):
     ],
 )
 async def test_a_fault_in_mid_program_turns_the_light_off_and_keeps_the_data(board, fault, cause):
-    async with board(BEAD, watchdog_s=0.2) as bench:
+    async with board(BEAD) as bench:
         loop = bench.fpga
         await loop.start(table_of(triangle_step(), **ENDLESS), ORIGIN)
         blocks = [(await loop.read()).records]
@@ -230,7 +239,7 @@ async def test_a_fault_in_mid_program_turns_the_light_off_and_keeps_the_data(boa
         with pytest.raises(DeviceError, match=rf"^loop: FPGA emulated\d+: .*{cause}"):
             await read_to_end(loop, blocks)
         await loop.stop()
-        await light_goes_off(bench.virtual)
+        await light_goes_off(bench)
         records = joined(blocks)
         assert len(records) >= 15
         np.testing.assert_array_equal(records["cycle"], np.arange(len(records)))
@@ -265,13 +274,13 @@ async def test_lost_cycles_that_are_allowed_are_counted_and_show_as_a_jump(board
 
 
 async def test_the_watchdog_closes_a_gate_that_a_dead_host_holds_open(board):
-    async with board(watchdog_s=0.2) as bench:
+    async with board() as bench:
         gates = bench.fpga.modulator(LINES)
         await gates.open("doughnut")
-        await anyio.sleep(0.4)
+        await anyio.sleep(0.5)
         assert bench.virtual.light_is_on()
         bench.slot.inject("host_dead")
-        await light_goes_off(bench.virtual)
+        await light_goes_off(bench)
         bench.slot.inject(None)
         with pytest.raises(DeviceError, match="watchdog"):
             await gates.close()
@@ -290,12 +299,12 @@ async def test_too_high_a_count_rate_turns_the_light_off(board):
         await fpga.modulator(LINES).open("gaussian")
         with pytest.raises(DeviceError, match="exceeded max_count_rate_hz"):
             await fpga.counter(0).count(0.001)
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
 
         await fpga.start(table_of(spot_step(gate_s=1e-4), **ENDLESS), ORIGIN)
         with pytest.raises(DeviceError, match="exceeded max_count_rate_hz"):
             await read_to_end(fpga)
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
 
 
 async def test_widefield_light_disables_the_apds(board):
@@ -319,10 +328,10 @@ async def test_closing_turns_the_light_off_and_connecting_moves_nothing(board):
                 await looking.prepare()
         assert bench.virtual.light_is_on()
         await bench.fpga.disconnect()
-        assert not bench.virtual.light_is_on()
+        assert not is_lit(bench)
         async with driver_for(bench.virtual, **bench.slot.settings) as second:
             await second.prepare()
-            assert not bench.virtual.light_is_on()
+            assert not is_lit(bench)
             assert await second.analog(MIRROR, 2, 10).read_v() == pytest.approx([1, 2], abs=1e-3)
 
 

@@ -53,12 +53,12 @@ class Fault(IntFlag):
 
 
 COMMANDS = {
-    Command.LOAD: "If idle: forget the program and any unsent record, and zero the counters of both",
+    Command.LOAD: "If idle: forget the program and any unsent record, and zero their counters",
     Command.START: "If idle: run the program that the FIFO has delivered since LOAD",
     Command.HOLD: "Begin no further cycle, and keep the program's place",
     Command.RELEASE: "Go on after HOLD",
     Command.STOP: "End the program after this cycle",
-    Command.MOVE: "Unless running: set each output whose bit is in the argument to its `set_` value",
+    Command.MOVE: "Unless running: the outputs whose bits are in the argument go to `set_...`",
     Command.COUNT: "Count the pulses on the input in the argument for `count_ticks`",
     Command.CLEAR: "Clear `faults`",
 }
@@ -183,7 +183,7 @@ _WORD_VALUES = {
     **dict.fromkeys(("crossover", "dark_filter"), _up_to(2**fixed.FILTER_BITS)),
     **dict.fromkeys(("raster", "raster_by_mirror", "starts_trace", "localizes"), _SWITCH),
     **dict.fromkeys(("centre_apart", "dark_discards"), _SWITCH),
-    **dict.fromkeys(("raster_first", "raster_pitch"), _signed(31)),
+    **dict.fromkeys(("raster_first", "raster_pitch"), _signed(30)),
     **dict.fromkeys(
         ("raster_pixels", "photon_limit", "min_photons", "react_photons"), _up_to(fixed.MAX_COUNT)
     ),
