@@ -13,6 +13,7 @@ from analysis._background import in_background
 from analysis._settings import Settings
 from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._output import Output, plain
+from analysis.callbacks._refinement import with_refinement
 from analysis.callbacks._run import Document, RunView
 
 logger = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ def parameters_for(start: Document, changes: Mapping[str, Any]) -> Settings:
         raise ValueError(f"run {uid[:8]} of {start.get('plan_name')!r} names no analysis")
     name = start["analysis"]["name"]
     values = {**start["analysis"].get("parameters", {}), **changes}
-    return analysis_named(name).Parameters.checked(values, f"analysis {name}")
+    return with_refinement(analysis_named(name)).Parameters.checked(values, f"analysis {name}")
 
 
 def analyze_run(
@@ -52,7 +53,7 @@ def analyze_run(
     """Do the analysis that `run` names, with `changes` to its parameters."""
     parameters = parameters_for(run.start, changes)
     uid, name = run.start["uid"], run.start["analysis"]["name"]
-    module = analysis_named(name)
+    module = with_refinement(analysis_named(name))
     output = Output(folder_of)
     try:
         results = plain(module.analyze(run, parameters, output))

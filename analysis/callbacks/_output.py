@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from analysis.formats._streams import RowFile, describe_rows
+from analysis.formats._streams import RowFile, describe_rows, read_rows
 
 FORMAT_VERSION = 1
 _TEXT_WIDTH = 48
@@ -72,6 +72,14 @@ class Output:
             casting: Any = "safe" if rows[column].dtype.kind == "U" else "same_kind"
             np.copyto(rows[column], values, casting=casting)  # never cuts text or fractions
         file.append(rows)
+
+    def take(self, name: str) -> pd.DataFrame:
+        """Remove a table and return it, so that it can be stored anew. It is empty if absent."""
+        if (file := self._files.pop(name, None)) is None:
+            return pd.DataFrame()
+        table = pd.DataFrame(read_rows(file.path))
+        file.path.unlink()
+        return table
 
     def add_array(self, name: str, array: ArrayLike) -> None:
         """Store a small array, such as an image."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
-from tiled.queries import Key
+from tiled.queries import Key, KeyPresent
 
 from analysis.callbacks._run import RunView
 from minflux_ophyd.app._terminal import parse_settings
@@ -50,9 +50,9 @@ def view_of(store: Store, name: str | int) -> RunView:
     return RunView.of(store.documents(uid))
 
 
-def analyses_of(catalog: Any, uid: str) -> Any:
-    """The runs derived from a run, but for any that were cut short."""
-    derived = catalog.search(Key("parent_uid") == uid)
+def complete_analyses(catalog: Any) -> Any:
+    """The derived runs, but for those that were cut short or saw only the start of their run."""
+    derived = catalog.search(KeyPresent("parent_uid")).search(KeyPresent("partial", exists=False))
     return derived.search(Key("stop.exit_status") == "success")
 
 
@@ -60,8 +60,8 @@ def last_analysis(catalog: Any, run: Any) -> Any | None:
     """`run` if it is derived, or else the newest run derived from it. It may be a `RunView`."""
     if "parent_uid" in run.start:
         return run
-    derived = analyses_of(catalog, run.start["uid"]).values().tail(1)
-    return derived[0] if derived else None
+    derived = complete_analyses(catalog).search(Key("parent_uid") == run.start["uid"])
+    return next(iter(derived.values().tail(1)), None)
 
 
 def runs_where(catalog: Any, conditions: Iterable[str]) -> Any:

@@ -1,7 +1,7 @@
 """The index: a Tiled catalog with one node for each run, which holds its start and its stop."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -35,11 +35,23 @@ _INDEXED = sql.Table(
     sql.MetaData(),
     sql.Column("uid", sql.String, primary_key=True),
     sql.Column("finished", sql.Boolean, nullable=False),
+    sql.Column("start_time", sql.Double, nullable=False),
 )
 
 
 class RunsTree(CatalogContainerAdapter):
-    """Searches go to the database, and all that lies within a run to its files."""
+    """Searches go to the database, and all that lies within a run to its files.
+
+    Runs are in the order of their start, so that one that is copied in does not become the newest.
+    """
+
+    _is_default_sort = False
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        started = sql.select(_INDEXED.c.start_time).where(_INDEXED.c.uid == orm.Node.key)
+        order = sql.asc if self.default_sorting_direction > 0 else sql.desc
+        self.order_by_clauses.insert(-1, order(started.scalar_subquery()))
 
     async def lookup_adapter(self, segments: list[str]) -> Any:
         if not segments:
@@ -99,17 +111,12 @@ class Index:
         await self.update(unsettled, known_open=indexed.keys())
         self._next_look_s = time.monotonic() + _LOOK_PERIOD_S
 
-    async def update(self, uids: Iterable[str], known_open: Any = ()) -> None:
-        """Index these runs as they are on disk, the oldest first."""
-
-        def changed() -> list[Document]:
-            found = filter(None, map(self.folder.summary, uids))
-            runs = [run for run in found if "stop" in run or run["start"]["uid"] not in known_open]
-            return sorted(runs, key=lambda run: run["start"]["time"])
-
+    async def update(self, uids: Iterable[str], known_open: Container[str] = ()) -> None:
+        """Index these runs as they are on disk."""
+        found = filter(None, map(self.folder.summary, uids))
+        changed = (run for run in found if "stop" in run or run["start"]["uid"] not in known_open)
         async with self._updating:
-            runs = iter(await anyio.to_thread.run_sync(changed))
-            while batch := list(islice(runs, _BATCH)):
+            while batch := await anyio.to_thread.run_sync(list, islice(changed, _BATCH)):
                 await self._put(batch)
 
     async def _put(self, runs: list[Document]) -> None:
@@ -120,7 +127,8 @@ class Index:
                 metadata = truncate_json_overflow(plain(run))
                 node = insert(nodes).values(parent=0, key=uid, metadata=metadata, specs=_RUN_SPECS)
                 node = node.values(structure_family=StructureFamily.container)
-                state = insert(_INDEXED).values(uid=uid, finished=finished)
+                started = run["start"]["time"]
+                state = insert(_INDEXED).values(uid=uid, finished=finished, start_time=started)
                 for row, key, change in (
                     (node, ["key", "parent"], {"metadata": metadata}),
                     (state, ["uid"], {"finished": True}),
@@ -134,7 +142,7 @@ class Index:
 
     async def _indexed(self) -> dict[str, bool]:
         async with self._engine.connect() as db:
-            return {uid: finished for uid, finished in await db.execute(sql.select(_INDEXED))}
+            return {row.uid: row.finished for row in await db.execute(sql.select(_INDEXED))}
 
     async def _remove(self, uids: Iterable[str]) -> None:
         rest = iter(uids)

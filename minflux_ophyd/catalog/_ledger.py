@@ -59,13 +59,16 @@ class Ledger:
         return self._by_descriptor.get(doc.get("descriptor", ""))
 
     def file_of(self, stream: Stream) -> Path | None:
-        """A stream's row file. Until a document names it, its data key's source does."""
+        """A stream's row file. Until rows are announced, its device's configuration names it."""
         if stream.resource:
             return path_of(stream.resource["uri"])
-        if (key := row_key_of(stream.descriptor)) is None:
+        if row_key_of(stream.descriptor) is None:
             return None
-        path = self.folder / path_of(stream.descriptor["data_keys"][key]["source"]).name
-        return path if path.suffix == ".npy" and path.is_file() else None
+        for device, configuration in stream.descriptor.get("configuration", {}).items():
+            path = self.folder / Path(configuration["data"].get(f"{device}-file", "")).name
+            if path.is_file():
+                return path
+        return None
 
     def file_of_resource(self, uid: str) -> Path | None:
         return path_of(self._resources[uid]["uri"]) if uid in self._resources else None

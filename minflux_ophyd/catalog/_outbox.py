@@ -144,8 +144,7 @@ class Outbox:
 
     def _sent_all(self, folder: CatalogFolder) -> bool:
         uids = [uid for uid in folder.uids() if (folder.run_folder(uid) / JOURNAL).exists()]
-        started = {uid: (folder.summary(uid) or {}).get("start", {}).get("time", 0) for uid in uids}
-        return all([self._sent(folder, uid) for uid in sorted(uids, key=started.__getitem__)])  # noqa: C419
+        return sum(self._sent(folder, uid) for uid in uids) == len(uids)
 
     def close(self) -> None:
         """Send the rest. Our copies go only when the server has checked all of them."""

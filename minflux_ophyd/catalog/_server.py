@@ -1,5 +1,6 @@
 """A catalog folder on the network: Tiled, and the routes through which runs come and go."""
 
+import asyncio
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,7 +8,6 @@ from dataclasses import asdict
 from os import PathLike
 from typing import Annotated, Any
 
-import anyio
 import anyio.to_thread
 import uvicorn
 from fastapi import APIRouter, Body, HTTPException, Query, Request, Response, Security
@@ -108,32 +108,25 @@ def _listen(host: str, port: int) -> socket.socket:
         raise OSError(f"cannot listen on {host}, port {port}: {error.strerror}") from None
 
 
-def serve(
-    path: str | PathLike[str],
-    *,
-    host: str,
-    port: int,
-    database: str | None,
-    rebuild_index: bool,
-    on_ready: Callable[[str], None],
-) -> None:
-    """Serve until interrupted. `on_ready` gets the URL; port 0 picks a free one."""
+@contextmanager
+def listening(
+    path: str | PathLike[str], *, host: str, port: int, database: str | None, rebuild_index: bool
+) -> Iterator[tuple[str, Callable[[], None]]]:
+    """The URL of a server that is ready, and the function that serves until interrupted."""
     key = api_key()
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(host, port))
         folder = CatalogFolder(path)
         index = Index(folder, stack.enter_context(_database(folder, database, rebuild_index)))
+        loop = stack.enter_context(asyncio.Runner())
+        stack.callback(lambda: loop.run(index.tree.shutdown()))
+        loop.run(index.prepare())
+        if rebuild_index:
+            loop.run(index.forget_all())
+        loop.run(index.refresh())
         app = tiled_app(index, key)
         app.include_router(_file_routes(index))
         # No access log: a browser sends the key in the URL.
         config = uvicorn.Config(app, log_level="warning", access_log=False, timeout_keep_alive=75)
-
-        async def run() -> None:
-            await index.prepare()
-            if rebuild_index:
-                await index.forget_all()
-            await index.refresh()
-            on_ready(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
-            await uvicorn.Server(config).serve([listener])
-
-        anyio.run(run)
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        yield url, lambda: loop.run(uvicorn.Server(config).serve([listener]))

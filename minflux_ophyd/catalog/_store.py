@@ -92,12 +92,16 @@ class Store:
             self.require_writable()
         self._writer(name, doc)
         if name == "start":
-            self.publish(doc["uid"], wait=False)
+            self._publish(doc["uid"], wait=False)
         elif name == "stop" and self.holds(doc["run_start"]):
-            self.publish(doc["run_start"])  # whoever gets the uid next expects to find the run
+            self._publish(doc["run_start"], wait=True)  # whoever gets the uid expects to find it
 
-    def publish(self, uid: str, *, wait: bool = True) -> None:
-        """Let searches find a run as it now is on disk."""
+    def publish(self, uid: str) -> None:
+        """Let searches find at once a run that was added through `files`, or by a worker."""
+        if not self._outbox:
+            self._publish(uid, wait=True)
+
+    def _publish(self, uid: str, *, wait: bool) -> None:
         if self._outbox:
             self._outbox.send(uid, wait=wait)
         elif wait:

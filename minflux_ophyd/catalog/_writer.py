@@ -36,6 +36,12 @@ class _OpenRun:
 
     def append(self, name: str, doc: Document) -> None:
         """Add a document. One that does not fit is tried again with the next."""
+        if name == "stream_datum" and (stream := self._ledger.stream_of(doc)):
+            path = self._ledger.file_of_resource(doc["stream_resource"])
+            if path and self._ledger.file_of(stream) not in (None, path):
+                raise ValueError(
+                    f"{path.name} is not the file of stream {stream.descriptor['name']!r}"
+                )
         self._add(name, doc)
         try:
             self._write()

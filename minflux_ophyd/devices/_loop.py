@@ -31,9 +31,8 @@ _SYNC_PERIOD_S = 0.5
 class _Recording:
     """The file of one stream. Cycles and traces count on from one kickoff to the next."""
 
-    def __init__(self, folder: Path, program: LoopProgram) -> None:
-        self.file = RowFile(folder / f"records-{uuid.uuid4().hex[:8]}.npy", RECORD, _DATA_KEY)
-        self.program = program
+    def __init__(self, path: Path) -> None:
+        self.file = RowFile(path, RECORD, _DATA_KEY)
         self.first_cycle = self.first_trace = self.next_cycle = self.next_trace = 0
 
     def begin_flight(self) -> None:
@@ -80,6 +79,9 @@ class Loop(StandardReadable):
         self._driver, self._wiring, self._folder = driver, wiring, folder
         self._beam_position_nm = beam_position_nm
         self._program: LoopProgram | None = None
+        self._prepared = False
+        self._new_file_name: str | None = None
+        self._recordings: dict[str, _Recording] = {}  # the run's newest for each program
         self._recording: _Recording | None = None
         self._flight: asyncio.Task[None] | None = None
         self._starting = anyio.Lock()
@@ -88,6 +90,7 @@ class Loop(StandardReadable):
             self.lost_cycles, self._set_lost_cycles = soft_signal_r_and_setter(int)
         with self.add_children_as_readables(Format.CONFIG_SIGNAL):
             self.program, self._set_program = soft_signal_r_and_setter(str)
+            self.file, self._set_file = soft_signal_r_and_setter(str)  # lets recovery find it
         super().__init__(name)
 
     def check_value(self, program: LoopProgram) -> None:
@@ -108,32 +111,52 @@ class Loop(StandardReadable):
         # The RunEngine may replay prepare and kickoff after a pause.
         if self.flying and program != self._program:
             raise RuntimeError(f"{self.name} is still running another program")
-        self._program = program
+        if program != self._program:
+            self._new_file_name = None
+        if not self.flying:
+            self._recording = None  # the last stream's rows must not be collected into the next
+        self._program, self._prepared = program, not self.flying
         self._set_program(program.model_dump_json())
 
+    async def read_configuration(self) -> dict[str, Any]:
+        # The only call that the RunEngine makes for each new stream, which needs a new file.
+        if self._prepared:
+            self._new_file_name = f"records-{uuid.uuid4().hex[:8]}.npy"
+            self._set_file(self._new_file_name)
+        return await super().read_configuration()
+
     async def describe_collect(self) -> dict[str, Any]:
-        """Describe a new stream, whose records go to a new file."""
         if self._program is None:
             raise RuntimeError(f"prepare {self.name} with a program before declaring its stream")
-        if not self.flying:
-            self._recording = _Recording(self._folder(), self._program)
-        assert self._recording is not None
-        # The file's name lets recovery find it, if we die before the first collect.
-        source = f"loop://{self.name}/{self._recording.file.path.name}"
-        return describe_rows(_DATA_KEY, RECORD, source)
+        return describe_rows(_DATA_KEY, RECORD, f"loop://{self.name}")
+
+    def _recording_for(self, program: LoopProgram) -> _Recording:
+        """That of the stream just declared, or else of the run's last one with this program."""
+        folder, key = self._folder().resolve(), program.model_dump_json()
+        self._recordings = {
+            key: other
+            for key, other in self._recordings.items()
+            if other.file.path.parent == folder
+        }
+        if self._new_file_name:
+            self._recordings[key] = _Recording(folder / self._new_file_name)
+        self._new_file_name, self._prepared = None, False
+        if key not in self._recordings:
+            raise RuntimeError(
+                "a stream holds one program: declare one for this before its kickoff"
+            )
+        return self._recordings[key]
 
     @AsyncStatus.wrap
     async def kickoff(self) -> None:
         async with self._starting:
             if self.flying:
                 return
-            recording = self._recording
-            if recording is None or recording.file.path.parent != self._folder().resolve():
-                raise RuntimeError(f"declare a stream for {self.name} before its kickoff")
-            if recording.program != self._program:
-                raise RuntimeError("a stream holds one program: declare another for this one")
+            if self._program is None:
+                raise RuntimeError(f"prepare {self.name} and declare a stream before its kickoff")
+            recording = self._recording = self._recording_for(self._program)
             origin_nm = await self._beam_position_nm()
-            table = compile_program(recording.program, self._wiring(), origin_nm)
+            table = compile_program(self._program, self._wiring(), origin_nm)
             recording.begin_flight()
             self._held = False
             await self._driver.start(table, origin_nm)

@@ -1,0 +1,38 @@
+"""Analysing one stored run in another process or on another computer. This needs no Tiled."""
+
+import os
+import socket
+import tempfile
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from analysis.callbacks._callback import Analyzed, analyze_run
+from analysis.callbacks._run import RunView
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._journal import read_documents
+from minflux_ophyd.catalog._remote import Server, is_url
+from minflux_ophyd.catalog._transfer import FolderFiles, transfer
+from minflux_ophyd.catalog._writer import RunWriter
+
+
+def analyze_stored(place: str, uid: str, changes: Mapping[str, Any]) -> tuple[Analyzed, str]:
+    """Analyse a run of the catalog at `place` into that catalog; also say who did it.
+
+    The key for a server is taken from this process's environment, so it never travels.
+    """
+    worker = f"{socket.gethostname()}:{os.getpid()}"
+    if not is_url(place):
+        return _analyze_in(CatalogFolder(place, create=False), uid, changes), worker
+    with closing(Server(place)) as server, tempfile.TemporaryDirectory() as scratch:
+        folder = CatalogFolder(scratch)
+        transfer(uid, server, FolderFiles(folder))
+        outcome = _analyze_in(folder, uid, changes)
+        transfer(str(outcome.analysis_uid), FolderFiles(folder), server)
+    return outcome, worker
+
+
+def _analyze_in(folder: CatalogFolder, uid: str, changes: Mapping[str, Any]) -> Analyzed:
+    run = RunView.of(read_documents(folder.run_folder(uid)))
+    with closing(RunWriter(folder.run_folder)) as writer:
+        return analyze_run(run, writer, folder.run_folder, changes)

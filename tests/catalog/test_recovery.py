@@ -1,0 +1,134 @@
+"""The states in which a kill or a power cut can leave a run's folder."""
+
+import os
+import threading
+from contextlib import closing
+
+import event_model
+import numpy as np
+import pytest
+from stored_runs import RunInProgress, contents_of, numbered_records
+
+from analysis._records import RECORD
+from analysis.callbacks._run import RunView
+from analysis.formats._streams import RowFile
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._journal import JOURNAL, read_documents
+from minflux_ophyd.catalog._writer import RunWriter
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return CatalogFolder(tmp_path)
+
+
+@pytest.fixture
+def writer(folder):
+    """Closing it drops its locks and nothing else, as the death of its process does."""
+    with closing(RunWriter(folder.run_folder)) as writer:
+        yield writer
+
+
+@pytest.fixture
+def run(folder, writer):
+    return RunInProgress(writer, folder.run_folder)
+
+
+def append(path, data):
+    with path.open("ab") as file:
+        file.write(data)
+
+
+def assert_recovers(folder, run, rows):
+    stop = folder.summary(run.uid)["stop"]
+    assert (stop["exit_status"], stop["interrupted"]) == ("fail", True)
+    assert stop["num_events"]["primary"] == rows
+    documents = list(read_documents(run.folder))
+    for name, doc in documents:
+        event_model.schema_validators[event_model.DocumentNames[name]].validate(doc)
+    announced = [doc["indices"] for name, doc in documents if name == "stream_datum"]
+    assert [k for part in announced for k in range(part["start"], part["stop"])] == [*range(rows)]
+    assert np.array_equal(np.load(run.file.path), numbered_records(0, rows))
+    assert len(RunView.of(documents).table()) == rows
+    before = contents_of(run.folder)
+    assert sorted(before) == [JOURNAL, "records-0.npy"]
+    assert folder.summary(run.uid)["stop"] == stop
+    assert contents_of(run.folder) == before
+
+
+def test_a_run_with_a_live_writer_is_not_touched(folder, run):
+    run.record(10)
+    append(run.file.path, b"half a record")
+    before = contents_of(run.folder)
+    assert "stop" not in folder.summary(run.uid)
+    assert contents_of(run.folder) == before
+
+
+def test_before_any_record(folder, writer, run):
+    writer.close()
+    assert_recovers(folder, run, 0)
+
+
+def test_before_the_first_collect(folder, writer, run):
+    run.record(30, announce=False)
+    writer.close()
+    assert_recovers(folder, run, 30)
+
+
+def test_in_the_middle_of_a_record_and_of_a_document(folder, writer, run):
+    run.record(10).record(5, announce=False)
+    writer.close()
+    append(run.file.path, numbered_records(15, 18).tobytes()[:-7])  # the header still says 15
+    append(run.folder / JOURNAL, b'{"name": "stream_datum", "doc": {"ui')
+    assert_recovers(folder, run, 17)
+
+
+def test_a_power_cut_that_kept_the_documents_but_not_all_rows(folder, writer, run):
+    run.record(10).record(10).record(10)
+    writer.close()
+    os.truncate(run.file.path, run.file.path.stat().st_size - 15 * RECORD.itemsize)
+    assert_recovers(folder, run, 15)
+
+
+def test_a_power_cut_that_left_zeros(folder, writer, run):
+    run.record(10)
+    writer.close()
+    append(run.file.path, bytes(100_000 * RECORD.itemsize))
+    append(run.folder / JOURNAL, bytes(300) + b'"seq_nums": {}}}\n' + bytes(300))
+    assert_recovers(folder, run, 10)
+
+
+def test_a_file_that_has_no_stream_yet_gets_one(folder, writer, run):
+    truth = np.array([(1.5,), (2.5,)], [("x_nm", "<f8")])
+    RowFile(run.folder / "extra.npy", truth.dtype, "extra_rows").append(truth)
+    (run.folder / "headless.npy").touch()
+    writer.close()
+    assert folder.summary(run.uid)["stop"]["num_events"] == {"primary": 0, "extra": 2}
+    assert RunView.of(read_documents(run.folder)).table("extra")["x_nm"].tolist() == [1.5, 2.5]
+
+
+def test_a_recovery_that_was_killed_itself_is_done_again(folder, writer, run):
+    run.record(10, announce=False)
+    writer.close()
+    written = (run.folder / JOURNAL).stat().st_size
+    folder.summary(run.uid)
+    whole = (run.folder / JOURNAL).read_bytes()
+    for length in range(written, len(whole), 97):
+        (run.folder / JOURNAL).write_bytes(whole[:length])
+        assert_recovers(folder, run, 10)
+
+
+def test_a_damaged_journal_is_reported_and_not_changed(folder, writer, run, caplog):
+    writer.close()
+    append(run.folder / JOURNAL, b"edited by hand\n")
+    before = (run.folder / JOURNAL).read_bytes()
+    assert "stop" not in folder.summary(run.uid)
+    assert "is damaged" in caplog.text
+    assert (run.folder / JOURNAL).read_bytes() == before
+
+
+def test_an_open_journal_is_synced_without_being_asked(run, monkeypatch):
+    synced, inode = threading.Event(), (run.folder / JOURNAL).stat().st_ino
+    monkeypatch.setattr(os, "fsync", lambda file: os.fstat(file).st_ino == inode and synced.set())
+    run.record(1)
+    assert synced.wait(60)

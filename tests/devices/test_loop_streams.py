@@ -1,0 +1,99 @@
+"""The loop device: which records go to which stream, and what happens when the disk fails."""
+
+import errno
+import os
+import threading
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import numpy as np
+import pytest
+from bluesky.utils import FailedStatus
+
+from minflux_ophyd.app._lookup import view_of
+from minflux_ophyd.loop import LoopProgram, Step, exposures_of
+from plans import fly_program
+
+CYCLE_S = 125e-6
+
+
+def program_of(cycles):
+    step = Step(
+        name="count",
+        exposures=exposures_of("642-doughnut", [[0, 0]]),
+        cycle_s=CYCLE_S,
+        gate_delay_s=10e-6,
+        gate_s=100e-6,
+        cycle_limit=cycles,
+    )
+    return LoopProgram(steps=(step,), detector="apd1")
+
+
+def flights(microscope, *schedule):
+    @bpp.run_decorator()
+    def plan():
+        declared = set()
+        for stream, cycles in schedule:
+            is_new = stream not in declared
+            yield from fly_program(microscope, program_of(cycles), stream=stream, declare=is_new)
+            declared.add(stream)
+
+    return plan()
+
+
+def test_streams_take_turns_and_each_keeps_its_own_records(new_session, store):
+    session = new_session()
+    schedule = [("dark", 30), ("primary", 50), ("dark", 30), ("primary", 50), ("again", 30)]
+    for _ in range(2):
+        (uid,) = session.RE(flights(session.microscope, *schedule))
+        run = view_of(store, uid)
+        for stream, cycles in {"dark": 60, "primary": 100, "again": 30}.items():
+            assert run.table(stream)["cycle"].tolist() == list(range(cycles))
+            assert session.catalog[uid][stream].read().sizes["time"] == cycles
+        assert run.step("count", "primary")[1]["cycle_limit"] == 50
+
+
+def test_records_never_land_in_a_stream_that_they_do_not_belong_to(new_session):
+    session = new_session()
+    with pytest.raises((FailedStatus, RuntimeError)) as raised:
+        session.RE(flights(session.microscope, ("primary", 30), ("primary", 50)))
+    assert "a stream holds one program" in str(raised.value.__cause__ or raised.value)
+    with pytest.raises(ValueError, match="not the file of stream 'a'"):
+        session.RE(flights(session.microscope, ("a", 30), ("b", 30), ("a", 30)))
+
+
+def test_a_plan_that_never_collects_keeps_its_records(new_session, store):
+    session = new_session()
+    loop = session.microscope.loop
+
+    @bpp.run_decorator()
+    def plan():
+        yield from bps.prepare(loop, program_of(40), wait=True)
+        yield from bps.declare_stream(loop, name="primary", collect=True)
+        yield from bps.kickoff(loop, wait=True)
+        yield from bps.complete(loop, wait=True)
+
+    (uid,) = session.RE(plan())
+    assert view_of(store, uid).table()["cycle"].tolist() == list(range(40))
+
+
+def test_records_are_synced_in_flight_and_a_failing_disk_ends_it(new_session, store, monkeypatch):
+    session, uids, fsync = new_session(), [], os.fsync
+    failed = threading.Event()
+
+    def failing_once(descriptor):
+        files = store.run_folder(uids[0]).glob("records-*.npy") if uids else ()
+        if not failed.is_set() and os.fstat(descriptor).st_ino in [f.stat().st_ino for f in files]:
+            failed.set()
+            raise OSError(errno.EIO, "Input/output error")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", failing_once)
+    session.RE.subscribe(lambda _, start: uids.append(start["uid"]), "start")
+    with pytest.raises((FailedStatus, OSError)):
+        session.RE(flights(session.microscope, ("primary", 2**30)))  # more than a day
+    assert session.catalog[uids[0]].stop["exit_status"] == "fail"
+    assert not session.microscope.loop.flying
+    cycles = view_of(store, uids[0]).table()["cycle"]
+    assert len(cycles)
+    assert np.array_equal(cycles, np.arange(len(cycles)))
