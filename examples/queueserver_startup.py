@@ -1,0 +1,53 @@
+"""A start-up file for bluesky-queueserver. docs/facility.md says how to start it.
+
+The environment variables MINFLUX_CATALOG, MINFLUX_INSTRUMENT, MINFLUX_SAMPLE and MINFLUX_SEED
+stand for the options of `minflux run`.
+"""
+
+import inspect
+import os
+from contextlib import ExitStack
+from multiprocessing.util import Finalize
+
+from bluesky.plans import count, scan  # noqa: F401
+
+import plans
+from minflux_ophyd.app import open_session
+
+_stack = ExitStack()
+# The queueserver's worker is a child process, which skips `atexit`. Closing turns the light off
+# and waits for the last analysis.
+Finalize(None, _stack.close, exitpriority=10)
+session = _stack.enter_context(
+    open_session(
+        os.environ.get("MINFLUX_CATALOG", "minflux-catalog"),
+        instrument=os.environ.get("MINFLUX_INSTRUMENT"),
+        sample=os.environ.get("MINFLUX_SAMPLE", "origami-6nm"),
+        seed=int(os.environ["MINFLUX_SEED"]) if "MINFLUX_SEED" in os.environ else None,
+    )
+)
+RE = session.RE
+
+
+def _for_the_queue(plan):
+    """The plan on our microscope, with a signature that can be sent as JSON."""
+
+    def queued(**arguments):
+        return (yield from plan(session.microscope, **arguments))
+
+    _microscope, *keywords = inspect.signature(plan).parameters.values()
+    # The queue then refuses an unknown argument at once; the plan checks the values.
+    queued.__signature__ = inspect.Signature([k.replace(annotation=k.empty) for k in keywords])
+    queued.__name__, queued.__doc__ = plan.__name__, plan.__doc__
+    return queued
+
+
+# The queueserver offers the plans and devices that it finds among this file's names.
+globals().update(session.microscope.devices)
+globals().update(
+    {
+        name: _for_the_queue(getattr(plans, name))
+        for name in plans.__all__
+        if hasattr(getattr(plans, name), "arguments")
+    }
+)
