@@ -14,6 +14,7 @@ from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import LoopProgram
 
 _COLLECT_PERIOD_S = 0.25
+_POLL_PERIOD_S = 0.05
 
 
 class NoEmitterError(RuntimeError):
@@ -96,7 +97,9 @@ def fly_program(
         while status is None:
             status = yield from request(group=(group := short_uid()))
         while not status.done:
-            yield from bps.wait(group, timeout=_COLLECT_PERIOD_S, error_on_timeout=False)
+            ended = yield from bps.wait(group, timeout=_COLLECT_PERIOD_S, error_on_timeout=False)
+            if ended and not status.done:  # the RunEngine forgot the group at a pause
+                yield from bps.sleep(_POLL_PERIOD_S)
             if declared:
                 yield from bps.collect(loop, name=stream)
             yield from bps.checkpoint()

@@ -32,7 +32,7 @@ from minflux_ophyd.app._scanner_scales import ScannerScales
 from minflux_ophyd.app._waiting import Waiting
 from minflux_ophyd.app._wiring import build_microscope, simulated_parts
 from minflux_ophyd.catalog._store import Store
-from minflux_ophyd.devices._microscope import LightGuard
+from minflux_ophyd.devices._microscope import LightGuard, Microscope
 from sim_devices import Sample, VirtualMicroscope, make_sample
 
 logger = logging.getLogger(__name__)
@@ -81,11 +81,10 @@ class Session(Runs):
         self.RE = RunEngine({"scan_id": self._last_scan_id()}, during_task=self._waiting)
         for callback in (self._follow_runs, analysis, store):
             self.RE.subscribe(callback)
-        # The camera's image is no setting, and would swell every run.
-        baseline = [d for name, d in self.microscope.devices.items() if name != "camera"]
+        self.RE.loop.set_exception_handler(_unless_cancelled_at_a_pause)
         self.RE.preprocessors += [
             lambda plan: _preprocessors.with_landing(plan, self.microscope.loop),
-            SupplementalData(baseline=baseline),
+            SupplementalData(baseline=_baseline_of(self.microscope)),
             lambda plan: _preprocessors.with_truth(plan, virtual, self._run_folder),
             LockWatch(self.RE, self.microscope.lock, self.microscope.clock, self._run_folder),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
@@ -192,6 +191,19 @@ class Session(Runs):
                 "instrument": self._config.simulation.model_dump(mode="json"),
             },
         }
+
+
+def _baseline_of(microscope: Microscope) -> list[Any]:
+    # The camera's image is no setting, and reading the loop itself would collect its records.
+    devices = [d for name, d in microscope.devices.items() if name not in ("camera", "loop")]
+    return [*devices, microscope.loop.lost_cycles]
+
+
+def _unless_cancelled_at_a_pause(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # bluesky cancels a status's future at a pause, and later sets it all the same.
+    is_invalid = isinstance(context.get("exception"), asyncio.InvalidStateError)
+    if not (is_invalid and "_status_object_completed" in context["message"]):
+        loop.default_exception_handler(context)
 
 
 @contextmanager
