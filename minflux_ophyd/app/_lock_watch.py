@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from pathlib import Path
 
+import anyio
 import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky import RunEngine
@@ -17,6 +18,7 @@ from minflux_ophyd.drivers import Clock
 from sim_devices._truth import TruthStream
 
 _STREAM = "lock"
+_LONGEST_HANDOVER_S = 0.5
 
 
 class LockWatch:
@@ -31,6 +33,7 @@ class LockWatch:
         self._engine, self._lock, self._clock, self._folder = engine, lock, clock, folder
         self._stream: TruthStream | None = None
         self._run_is_open = self._declared = self._suspended = False
+        self._suspension_began = asyncio.Event()
         lock.listeners.append(self._on_update)
         engine.subscribe(lambda *_: self._reset(run_is_open=True), "start")
         engine.subscribe(lambda *_: self._reset(run_is_open=False), "stop")
@@ -42,19 +45,22 @@ class LockWatch:
         self._run_is_open, self._stream = run_is_open, None
         self._declared = self._suspended = False
 
-    def _on_update(self, row: NDArray[np.void]) -> None:
+    async def _on_update(self, row: NDArray[np.void]) -> None:
         if not self._run_is_open:
             return
         if self._stream is None:
             self._stream = TruthStream(self._folder(), _STREAM, LOCK_RECORD)
         self._stream.file.append(row)
         if self._lock.problem and not self._suspended and self._engine.state == "running":
-            self._suspended = True
+            self._suspended, self._suspension_began = True, asyncio.Event()
             self._engine.request_suspend(
                 lambda: asyncio.sleep(0),
                 pre_plan=self._sit_out_suspension,
                 justification=f"{self._lock.name}: {self._lock.problem}",
             )
+            # The twin's time runs on as soon as this returns, so let the suspension begin first.
+            with anyio.move_on_after(_LONGEST_HANDOVER_S):
+                await self._suspension_began.wait()
 
     def _insert(self, message: Msg) -> tuple[MsgGenerator | None, None]:
         if message.command == "open_run" and self._lock.problem:
@@ -74,6 +80,7 @@ class LockWatch:
         yield from bps.collect(stream, name=_STREAM)
 
     def _sit_out_suspension(self) -> MsgGenerator:
+        self._suspension_began.set()
         try:
             yield from self._wait_for_lock(until_paused=True)
         except Exception:

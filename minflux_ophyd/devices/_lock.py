@@ -1,7 +1,7 @@
 """The system lock: two cameras and a PI loop that hold the sample still (6.5.2)."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, Self
 
 import anyio
@@ -108,7 +108,7 @@ class SystemLock(StandardReadable):
         self._previous_nm = self._stage_nm = _UNSEEN
         self.problem = ""
         """Why the lock is not holding the sample, or nothing."""
-        self.listeners: list[Callable[[NDArray[np.void]], None]] = []
+        self.listeners: list[Callable[[NDArray[np.void]], Awaitable[None]]] = []
         """Each is called with the `LOCK_RECORD` of every update."""
         with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
             self.engaged = soft_signal_rw(bool, False, setter=self._switch)
@@ -168,7 +168,7 @@ class SystemLock(StandardReadable):
         self._show_residual(residual_nm)
         row = (self._clock.now_s(), *residual_nm, *self._stage_nm, self._condition)
         for listener in self.listeners:
-            listener(np.array([row], LOCK_RECORD))
+            await listener(np.array([row], LOCK_RECORD))
 
     async def _follow(self) -> None:
         await self._forget_reference()

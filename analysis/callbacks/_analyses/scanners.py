@@ -44,11 +44,14 @@ def _calibrate(run: RunView, name: str, parameters: Parameters, output: Output) 
     stream, signals = "primary" if name == "mirror" else name, run.start["signals"]
     device, points = signals[name], run.table(stream)
     fwhm_nm = run.start["beams"][run.start["beam"]]["model"]["fwhm_nm"]
+    xy = [f"{device}-x", f"{device}-y"]
+    # After a pause the RunEngine may take a point again.
+    points = points[points[xy].diff().ne(0).any(axis=1)].reset_index(drop=True)
     rows = []
     for _, raster in points.groupby(points.index // RASTER_SIDE**2):
         if len(raster) < RASTER_SIDE**2:
             raise ValueError("the scan was cut short, so it calibrates nothing")
-        position_nm = raster[[f"{device}-x", f"{device}-y"]].to_numpy()
+        position_nm = raster[xy].to_numpy()
         found_nm = bead_position_nm(
             position_nm, raster[signals["counts"]].to_numpy(), fwhm_nm=fwhm_nm
         )
