@@ -30,10 +30,13 @@ class AnalogTwin:
         self._microscope = microscope
         self._codes = microscope.codes[first : first + axes]
 
-    async def write_v(self, volts: Sequence[float]) -> None:
+    def put_out(self, volts: Sequence[float]) -> None:
         if self._microscope.is_flying():
             raise RuntimeError("the loop owns the scanners while its program runs")
         self._codes[:] = np.clip(np.rint(np.divide(volts, DAC_VOLTS_PER_CODE)), -32768, 32767)
+
+    async def write_v(self, volts: Sequence[float]) -> None:
+        self.put_out(volts)
         await self._microscope.clock.sleep(_SCANNER_SETTLING_S)
 
     async def read_v(self) -> Sequence[float]:
@@ -53,21 +56,35 @@ class StageTwin:
 
 
 class LaserTwin:
+    """A head, and its attenuator if it has one."""
+
     def __init__(self, microscope: VirtualMicroscope, config: LaserConfig) -> None:
         self._power_at_lines_mw = microscope.beams["power_mw"]
         self._lines = [beam.line for beam in config.beams.values()]
         self._power_mw, self._emission = 0.0, False
+        self._optics, self._attenuator = config.transmission, 0.0 if config.attenuator else 1.0
+
+    def _shine(self) -> None:
+        share = self._optics * self._attenuator * self._emission
+        self._power_at_lines_mw[self._lines] = share * self._power_mw
+
+    async def set_transmission(self, share: float) -> None:
+        self._attenuator = share
+        self._shine()
+
+    async def transmission(self) -> float:
+        return self._attenuator
 
     async def set_power_mw(self, power_mw: float) -> None:
         self._power_mw = power_mw
-        self._power_at_lines_mw[self._lines] = self._power_mw * self._emission
+        self._shine()
 
     async def power_mw(self) -> float:
         return self._power_mw
 
     async def set_emission(self, on: bool) -> None:
         self._emission = on
-        await self.set_power_mw(self._power_mw)
+        self._shine()
 
     async def emission(self) -> bool:
         return self._emission
@@ -115,12 +132,12 @@ class CameraTwin:
     """One count for each photon, on a baseline, with read noise."""
 
     def __init__(self, microscope: VirtualMicroscope) -> None:
-        self._microscope = microscope
+        self._microscope, self.shape = microscope, microscope.config.camera.pixels[::-1]
 
     async def snap(self, exposure_s: float) -> NDArray[np.uint16]:
         microscope = self._microscope
         tally = await microscope.watch(exposure_s)
-        photons = np.zeros(microscope.config.camera.pixels[::-1])
+        photons = np.zeros(self.shape)
         if microscope.light_reaches("camera"):
             power_mw = microscope.beams["held_open"] @ microscope.beams["power_mw"]
             photons += _CAMERA_BACKGROUND_HZ_PER_MW * power_mw * exposure_s

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from analysis._beams import Beam, Doughnut, Gaussian
 from analysis._settings import Count, Positive, Settings
@@ -119,6 +119,8 @@ class ApdConfig(BoardPartConfig):
     """The pinhole's diameter, projected into the sample."""
     max_rate_hz: Positive = 10e6
     """Above this count rate the light goes off and the plan fails."""
+    shielded: StrictBool = False
+    """Something other than the flip mirrors protects it from widefield light."""
     flips: dict[str, str] = Field(default_factory=dict)
     """The position of each flip mirror that sends the light here."""
 
@@ -144,10 +146,8 @@ class MicroscopeConfig(Settings):
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
-        self.eod.fast.check_axes("eod.fast", 2)
-        self.eod.slow.check_axes("eod.slow", 2)
-        self.mirror.check_axes("mirror", 2)
-        self.focus.check_axes("focus", 1)
+        for name, scanner in self.scanners().items():
+            scanner.check_axes(name, 1 if name == "focus" else 2)
         lasers = self.lasers.values()
         _all_differ("the lasers' wavelength_nm", [laser.wavelength_nm for laser in lasers])
         _all_differ("the beams' line", [b.line for laser in lasers for b in laser.beams.values()])
@@ -158,6 +158,10 @@ class MicroscopeConfig(Settings):
                     allowed = {name: list(flip.positions) for name, flip in self.flips.items()}
                     raise ValueError(f"{name}.flips.{flip} = {position!r}; allowed: {allowed}")
         return self
+
+    def scanners(self) -> dict[str, ScannerConfig]:
+        eod = {"eod.fast": self.eod.fast, "eod.slow": self.eod.slow}
+        return eod | {"mirror": self.mirror, "focus": self.focus}
 
     def light_paths(self) -> dict[str, dict[str, str]]:
         """For each detector, the flip mirror positions that send the light to it."""

@@ -1,14 +1,21 @@
 """The detectors, as stock plans trigger and read them."""
 
+import math
+from collections.abc import Awaitable, Callable
+
+import anyio
 import numpy as np
+from event_model import DataKey
 from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
 from ophyd_async.core import StandardReadableFormat as Format
 
+from minflux_ophyd.devices._apd_protection import most_counts, overload
 from minflux_ophyd.devices._config import ApdConfig, CameraConfig
 from minflux_ophyd.devices._limits import limited_signal
 from minflux_ophyd.drivers import CameraDriver, CounterDriver
 
 _LONGEST_EXPOSURE_S = 60.0
+_LONGEST_BLIND_S = 0.1  # a longer exposure is counted in pieces, each checked for its rate
 
 
 class Apd(StandardReadable):
@@ -17,6 +24,8 @@ class Apd(StandardReadable):
     def __init__(self, driver: CounterDriver, config: ApdConfig, name: str = "") -> None:
         self._driver = driver
         self.config = config
+        self._turn = anyio.Lock()
+        self.on_overload: Callable[[], Awaitable[None]] | None = None
         with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.counts, self._set_counts = soft_signal_r_and_setter(int)
         with self.add_children_as_readables():
@@ -29,9 +38,24 @@ class Apd(StandardReadable):
     @AsyncStatus.wrap
     async def trigger(self) -> None:
         exposure_s = await self.exposure_s.get_value()
-        counts = await self._driver.count(exposure_s)
+        pieces = math.ceil(exposure_s / _LONGEST_BLIND_S)
+        counts = sum([await self.count_safely(exposure_s / pieces) for _ in range(pieces)])
         self._set_counts(counts)
         self._set_rate_hz(counts / exposure_s)
+
+    @property
+    def counting(self) -> bool:
+        return self._turn.locked()
+
+    async def count_safely(self, duration_s: float) -> int:
+        """Count once. At too high a rate, turn off the light and raise."""
+        async with self._turn:
+            counts = await self._driver.count(duration_s)
+        if counts > most_counts(self.config, duration_s):
+            if self.on_overload:
+                await self.on_overload()
+            raise overload(self.name, self.config, counts / duration_s)
+        return counts
 
 
 class Camera(StandardReadable):
@@ -48,6 +72,11 @@ class Camera(StandardReadable):
             self.exposure_s = limited_signal(1e-6, _LONGEST_EXPOSURE_S, "s", initial=0.03)
             self.pixel_nm, _ = soft_signal_r_and_setter(float, config.pixel_nm, units="nm")
         super().__init__(name)
+
+    async def describe(self) -> dict[str, DataKey]:
+        keys = await super().describe()
+        keys[self.image.name]["dims"] = [f"{self.name}_row", f"{self.name}_column"]
+        return keys
 
     @AsyncStatus.wrap
     async def trigger(self) -> None:

@@ -4,6 +4,7 @@ from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_se
 from ophyd_async.core import StandardReadableFormat as Format
 
 from analysis._settings import unknown_name
+from minflux_ophyd.devices._apd_protection import WidefieldInterlock
 from minflux_ophyd.devices._config import FlipConfig
 from minflux_ophyd.drivers import FlipDriver
 
@@ -11,8 +12,15 @@ from minflux_ophyd.drivers import FlipDriver
 class FlipMirror(StandardReadable):
     """Set it to one of its two `positions`, by name."""
 
-    def __init__(self, driver: FlipDriver, config: FlipConfig, name: str = "") -> None:
-        self._driver = driver
+    def __init__(
+        self,
+        driver: FlipDriver,
+        config: FlipConfig,
+        name: str = "",
+        *,
+        interlock: WidefieldInterlock | None = None,
+    ) -> None:
+        self._driver, self._interlock = driver, interlock
         self.positions = config.positions
         with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.position, _ = soft_signal_r_and_setter(str, getter=self._position)
@@ -24,4 +32,6 @@ class FlipMirror(StandardReadable):
     def set(self, value: str) -> AsyncStatus:
         if value not in self.positions:
             raise unknown_name(f"position for {self.name}:", value, self.positions)
+        if self._interlock:
+            return AsyncStatus(self._interlock.move(self.name, value))
         return AsyncStatus(self._driver.move(self.positions.index(value)))

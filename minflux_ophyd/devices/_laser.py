@@ -3,10 +3,18 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter, soft_signal_rw
+from ophyd_async.core import (
+    AsyncStatus,
+    SignalRW,
+    SoftSignalBackend,
+    StandardReadable,
+    soft_signal_r_and_setter,
+    soft_signal_rw,
+)
 from ophyd_async.core import StandardReadableFormat as Format
 
 from analysis._settings import unknown_name
+from minflux_ophyd.devices._apd_protection import WidefieldInterlock
 from minflux_ophyd.devices._config import LaserConfig
 from minflux_ophyd.devices._limits import limited_signal, require_switch
 from minflux_ophyd.drivers import LaserDriver, ModulatorDriver
@@ -15,34 +23,54 @@ from minflux_ophyd.drivers import LaserDriver, ModulatorDriver
 class Gate(StandardReadable):
     """Set to True to let the light through. It closes when the plan pauses or ends."""
 
-    def __init__(self, driver: ModulatorDriver, shape: Callable[[], Awaitable[str]]) -> None:
-        self._driver, self._shape = driver, shape
-        self._wanted_open = False
+    def __init__(
+        self,
+        driver: ModulatorDriver,
+        shape: Callable[[], Awaitable[str]],
+        interlock: WidefieldInterlock | None,
+    ) -> None:
+        self._driver, self._shape, self._interlock = driver, shape, interlock
+        self.wanted_open = False
         self._interrupted_plan: asyncio.Task[object] | None = None
         with self.add_children_as_readables(Format.HINTED_UNCACHED_SIGNAL):
             self.is_open, _ = soft_signal_r_and_setter(bool, getter=driver.is_open)
         super().__init__()
 
     def set(self, value: bool) -> AsyncStatus:
-        self._wanted_open = require_switch(self.name, value)
+        self.wanted_open = require_switch(self.name, value)
         self._interrupted_plan = None
-        return AsyncStatus(self._apply())
+        return AsyncStatus(self._open() if self.wanted_open else self._close())
 
-    async def _apply(self) -> None:
-        shape = await self._shape()
+    async def _open(self) -> None:
         # A stop that came in the meantime wins.
-        await (self._driver.open(shape) if self._wanted_open else self._driver.close())
+        shape = await self._shape()
+        if shape == "widefield" and self._interlock:
+            async with self._interlock.widefield():
+                if self.wanted_open:
+                    self._interlock.lit.add(self)
+                    await self._driver.open(shape)
+        elif self.wanted_open:
+            await self._driver.open(shape)
+
+    async def _close(self) -> None:
+        await self._driver.close()
+        if self._interlock and not self.wanted_open:
+            self._interlock.lit.discard(self)
+
+    def shut(self) -> Awaitable[None]:
+        """Close until the plan resumes. Call it from the plan's task, and await it anywhere."""
+        # The RunEngine stops devices both at a pause and at the end. Only after a pause is the
+        # task that runs the plan still alive, so only then will `resume` open the gate again.
+        if self.wanted_open:
+            self._interrupted_plan = asyncio.current_task()
+        self.wanted_open = False
+        return self._close()
 
     async def stop(self, success: bool = True) -> None:
-        # The RunEngine calls this both at a pause and at the end. Only after a pause is the
-        # task that runs the plan still alive, so only then will `resume` open the gate again.
-        if self._wanted_open:
-            self._interrupted_plan = asyncio.current_task()
-        self._wanted_open = False
-        await self._driver.close()
+        await self.shut()
 
     async def pause(self) -> None:
-        await self.stop()
+        await self.shut()
 
     async def resume(self) -> None:
         if self._interrupted_plan and not self._interrupted_plan.done():
@@ -56,24 +84,37 @@ class Laser(StandardReadable):
     """
 
     def __init__(
-        self, head: LaserDriver, modulator: ModulatorDriver, config: LaserConfig, name: str = ""
+        self,
+        head: LaserDriver,
+        modulator: ModulatorDriver,
+        config: LaserConfig,
+        name: str = "",
+        *,
+        interlock: WidefieldInterlock | None = None,
     ) -> None:
         self.config = config
         self._head = head
+        self.switched_on = False
+        """Whether emission was asked for last. `emission` says what the head does."""
         with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
             self.power_mw = limited_signal(
                 0, config.max_power_mw, "mW", getter=head.power_mw, setter=head.set_power_mw
             )
-            self.emission = soft_signal_rw(bool, getter=head.emission, setter=self._set_emission)
+            # A head may warm up for minutes, and its driver has a time-out for that.
+            self.emission = SignalRW(
+                SoftSignalBackend(bool, getter=head.emission, setter=self._set_emission),
+                timeout=None,
+            )
         with self.add_children_as_readables():
             self.shape = soft_signal_rw(str, next(iter(config.beams)), setter=self._check_shape)
-            self.gate = Gate(modulator, self.shape.get_value)
+            self.gate = Gate(modulator, self.shape.get_value, interlock)
         with self.add_children_as_readables(Format.CONFIG_SIGNAL):
             self.wavelength_nm, _ = soft_signal_r_and_setter(int, config.wavelength_nm, units="nm")
         super().__init__(name)
 
     async def _set_emission(self, on: bool | None) -> None:
-        await self._head.set_emission(require_switch(self.emission.name, on))
+        self.switched_on = require_switch(self.emission.name, on)
+        await self._head.set_emission(self.switched_on)
 
     async def _check_shape(self, shape: str | None) -> None:
         if shape not in self.config.beams:

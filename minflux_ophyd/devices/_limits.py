@@ -6,12 +6,7 @@ from numbers import Real
 import numpy as np
 from ophyd_async.core import SignalRW, soft_signal_rw
 
-
-def require_within(name: str, value: object, low: float, high: float, unit: str) -> float:
-    """`value` as a float, if it is a number from `low` to `high`. NaN is not."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-        raise ValueError(f"{name} = {value!r} is refused; allowed: {low:g} to {high:g} {unit}")
-    return float(value)
+from minflux_ophyd.drivers._base import require_within
 
 
 def require_switch(name: str, value: object) -> bool:

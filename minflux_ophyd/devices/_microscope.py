@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,11 @@ from minflux_ophyd.devices._loop import Loop
 from minflux_ophyd.devices._positioners import Deflectors, Scanner
 from minflux_ophyd.drivers import Clock, LoopDriver
 from minflux_ophyd.loop._compile import Wiring
+from minflux_ophyd.loop._table import DAC_VOLTS_PER_CODE
 
 logger = logging.getLogger(__name__)
+
+IMMOBILE_V = DAC_VOLTS_PER_CODE  # the limit of a scanner that must not move; 0 would mean none
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -41,6 +44,8 @@ class Microscope:
     lock: SystemLock
     others: Mapping[str, Any] = field(default_factory=dict)
     """The lab's own devices, from the instrument file."""
+    off_board: frozenset[str] = frozenset()
+    """The scanners that are not wired to the loop, so that no program can move them."""
     loop: Loop = field(init=False)
 
     def attach_loop(self, driver: LoopDriver, folder: Callable[[], Path]) -> None:
@@ -89,22 +94,29 @@ class Microscope:
         return self.laser_of(beam).config.beams[shape].model(shape)
 
     def _wiring(self) -> Wiring:
+        if lateral := sorted(self.off_board - {"focus"}):
+            raise ValueError(
+                f"the loop cannot run a program, because it does not drive {', '.join(lateral)}; "
+                'wire that to its outputs, and set driver = "loop"'
+            )
+        focus = self.focus.deflection
         return Wiring(
             fast=self.eod.fast.deflection,
             slow=self.eod.slow.deflection,
             mirror=self.mirror.deflection,
-            focus=self.focus.deflection,
+            focus=replace(focus, limit_v=IMMOBILE_V) if self.off_board else focus,
             gate_lines={
                 laser.config.beam_name(shape): beam.line
                 for laser in self.lasers.values()
                 for shape, beam in laser.config.beams.items()
+                if shape != "widefield"  # a program always has an APD in the light path
             },
             detector_inputs={name: apd.config.input for name, apd in self.apds.items()},
         )
 
     async def _beam_position_nm(self) -> list[float]:
         lateral_nm = np.add(await self.mirror.positions_nm(), await self.eod.slow.positions_nm())
-        return [*lateral_nm, *await self.focus.positions_nm()]
+        return [*lateral_nm, *([0.0] if self.off_board else await self.focus.positions_nm())]
 
 
 class LightGuard:

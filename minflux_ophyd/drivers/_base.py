@@ -3,7 +3,9 @@
 import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from types import ModuleType
+from typing import cast
 
 
 class DeviceError(RuntimeError):
@@ -61,3 +63,14 @@ def import_extra(module: str, *, extra: str, device: str) -> ModuleType:
     except ImportError as error:
         advice = f'install it with: pip install "minflux-ophyd[{extra}]"'
         raise DeviceError(device, f"{module} is missing ({error}); {advice}") from None
+
+
+def require_within(name: str, value: object, low: float, high: float, unit: str) -> float:
+    """`value` as a float, if it is a number from `low` to `high`. NaN is not."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not low <= cast(float, value) <= high
+    ):
+        raise ValueError(f"{name} = {value!r} is refused; allowed: {low:g} to {high:g} {unit}")
+    return float(value)

@@ -1,0 +1,105 @@
+"""From the drivers of an instrument's parts to its devices."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from minflux_ophyd.app._instrument_file import InstrumentConfig, OphydDeviceConfig
+from minflux_ophyd.app._parts import ABSENT, ON_LOOP, TWIN, Part
+from minflux_ophyd.devices import (
+    Apd,
+    Camera,
+    Deflectors,
+    FlipMirror,
+    Laser,
+    Microscope,
+    Scanner,
+    Stage,
+    SystemLock,
+)
+from minflux_ophyd.devices._apd_protection import RateWatchedLoop, WidefieldInterlock
+from minflux_ophyd.devices._lock import SharedStage
+from minflux_ophyd.devices._microscope import IMMOBILE_V
+from minflux_ophyd.devices._power import LightPath
+from minflux_ophyd.drivers import Clock
+
+
+def build_microscope(
+    config: InstrumentConfig,
+    parts: Mapping[str, Part],
+    drivers: Mapping[str, Any],
+    clock: Clock,
+    folder: Callable[[], Path],
+) -> Microscope:
+    """The devices of `config` on `drivers`. The loop writes its records to `folder()`."""
+
+    def scanner(part: str, name: str = "") -> Scanner:
+        table = parts[part].config
+        if parts[part].driver == ABSENT:
+            table = table.model_copy(update={"limit_v": IMMOBILE_V})
+        return Scanner(drivers[part], table, name)
+
+    def laser(name: str) -> Laser:
+        table = config.lasers[name]
+        head = LightPath(drivers[name], drivers.get(f"{name}.attenuator"), table)
+        return Laser(head, drivers[f"{name}.modulator"], table, name, interlock=interlock)
+
+    interlock = WidefieldInterlock(config, {name: drivers[name] for name in config.flips})
+    others = {name: own_device(name, table) for name, table in config.ophyd.items()}
+    stage_driver: Any = drivers.get("stage")  # without one, the lock refuses to engage
+    stage = SharedStage(stage_driver)
+    microscope = Microscope(
+        name=config.name,
+        clock=clock,
+        eod=Deflectors(scanner("eod.fast"), scanner("eod.slow"), "eod"),
+        mirror=scanner("mirror", "mirror"),
+        focus=scanner("focus", "focus"),
+        stage=others.pop("stage") if "stage" in others else Stage(stage, config.stage, "stage"),
+        lasers={name: laser(name) for name in config.lasers},
+        flips={
+            name: FlipMirror(drivers[name], table, name, interlock=interlock)
+            for name, table in config.flips.items()
+        },
+        apds={name: Apd(drivers[name], table, name) for name, table in config.apds.items()},
+        camera=Camera(drivers["camera"], config.camera, "camera"),
+        lock=SystemLock(
+            lateral=drivers["lock.lateral_camera"],
+            axial=drivers["lock.axial_camera"],
+            stage=stage,
+            travel=config.stage,
+            clock=clock,
+            config=config.lock,
+            refusal=_why_no_lock(parts),
+            name="lock",
+        ),
+        others=others,
+        off_board=frozenset(
+            name
+            for name in config.scanners()
+            if parts["loop"].driver != TWIN and parts[name].driver not in (ON_LOOP, ABSENT)
+        ),
+    )
+    microscope.attach_loop(RateWatchedLoop(drivers["loop"], config.apds), folder)
+    return microscope
+
+
+def _why_no_lock(parts: Mapping[str, Part]) -> str:
+    cameras = [part for part in parts.values() if part.kind == "lock camera"]
+    if "stage" not in parts:
+        return "it needs a stage with a driver, not an ophyd device"
+    if any(camera.driver == ABSENT for camera in cameras):
+        return "the instrument lacks its cameras"
+    if any(camera.simulated != parts["stage"].simulated for camera in cameras):
+        return "its cameras and the stage must be all real or all simulated"
+    return ""
+
+
+def own_device(name: str, config: OphydDeviceConfig) -> Any:
+    try:
+        device = pkgutil.resolve_name(config.factory)(*config.args, name=name, **config.kwargs)
+    except Exception as error:
+        raise ValueError(f"ophyd.{name}: factory = {config.factory!r} failed: {error}") from error
+    if name == "stage" and not all(hasattr(device, axis) for axis in "xyz"):
+        raise ValueError(f"ophyd.stage: {config.factory} must have the axes x, y and z, in nm")
+    return device

@@ -1,0 +1,132 @@
+"""What turns the light off: the end of a plan, a pause, or a fault in any part."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+
+from ophyd_async.core import AsyncStatus
+
+from minflux_ophyd.devices._microscope import Microscope
+from minflux_ophyd.drivers import DeviceError
+
+logger = logging.getLogger(__name__)
+
+Check = Callable[[], Awaitable[list[str]]]
+
+_POLL_S = 0.5
+
+
+async def _try_all(attempts: Mapping[str, Awaitable[object]], what: str) -> bool:
+    """Make all attempts at once, so that no dead part delays another. True if all succeed."""
+    outcomes = await asyncio.gather(*attempts.values(), return_exceptions=True)
+    failures = {n: e for n, e in zip(attempts, outcomes, strict=True) if isinstance(e, Exception)}
+    for name, error in failures.items():
+        logger.error("could not %s %s: %s", what, name, error)
+    return not failures
+
+
+class LightGuard:
+    """Closes every gate when a plan that has set it pauses or ends, however it ends.
+
+    The RunEngine awaits `stop` on all that a plan has set, even after a halt, which skips the
+    plan's own clean-up. If a gate cannot be closed, the lasers are switched off instead.
+    `ungated` names the lasers that have no real gate, and so are switched off in any case.
+    """
+
+    name = "light_guard"
+    parent = None
+
+    def __init__(self, microscope: Microscope, ungated: frozenset[str] = frozenset()) -> None:
+        self._microscope, self._ungated = microscope, ungated
+        self._to_relight: set[str] = set()
+        self._emergency: asyncio.Task[None] | None = None
+        self.plan_task: asyncio.Task[object] | None = None
+
+    def set(self, value: object) -> AsyncStatus:
+        self.plan_task, self._to_relight = asyncio.current_task(), set()
+        return self._microscope.loop.unstage()  # a halted plan may have left its program on hold
+
+    async def stop(self, success: bool = True) -> None:
+        lasers = self._microscope.lasers
+        closing = {name: laser.gate.shut() for name, laser in lasers.items()}
+        closing["loop"] = self._microscope.loop.pause()
+        closed = await _try_all(closing, "close the gates of")
+        lit = {
+            name
+            for name, laser in lasers.items()
+            if laser.switched_on and (name in self._ungated or not closed)
+        }
+        self._to_relight |= lit
+        await _try_all({name: lasers[name].emission.set(False) for name in lit}, "switch off")
+        if self._emergency:
+            await self._emergency
+
+    async def pause(self) -> None:
+        """The RunEngine has called `stop` already."""
+
+    async def resume(self) -> None:
+        while self._to_relight:
+            await self._microscope.lasers[self._to_relight.pop()].emission.set(True)
+
+    async def make_safe(self) -> None:
+        """End the loop's program, close all gates and switch off all lasers."""
+        lasers = self._microscope.lasers.items()
+        self._to_relight = set()
+        attempts: dict[str, Awaitable[object]] = {"loop": self._microscope.loop.unstage()}
+        attempts |= {laser.gate.name: laser.gate.set(False) for _, laser in lasers}
+        attempts |= {name: laser.emission.set(False) for name, laser in lasers}
+        await _try_all(attempts, "switch off")
+
+    def sound_alarm(self) -> None:
+        """Make the instrument safe in the background. `stop` waits for that."""
+        if self._emergency is None or self._emergency.done():
+            self._emergency = asyncio.create_task(self.make_safe())
+
+
+class FaultWatch:
+    """Asks the parts for their faults. On one, the plan fails and the instrument is made safe.
+
+    Setting it to "now" asks once. Setting it to "throughout" asks until the plan ends.
+    """
+
+    name = "fault_watch"
+    parent = None
+
+    def __init__(self, checks: Mapping[str, Check], guard: LightGuard) -> None:
+        self._checks, self._guard = checks, guard
+        self._watching: AsyncStatus | None = None
+
+    def set(self, value: str) -> AsyncStatus:
+        if value == "now":
+            return AsyncStatus(self._ask_all())
+        # The RunEngine may replay this after a pause.
+        if self._watching is None or self._watching.done:
+            self._watching = AsyncStatus(self._watch())
+        return self._watching
+
+    async def stop(self, success: bool = True) -> None:
+        """A pause goes on being watched, and the watch sees the end of the plan by itself."""
+
+    async def finish(self) -> None:
+        if self._watching and not self._watching.done:
+            self._watching.task.cancel()
+            await asyncio.wait([self._watching.task])
+
+    async def _watch(self) -> None:
+        # A plan may start before the last one's watch has ended, so look up the task each time.
+        while (plan := self._guard.plan_task) and not plan.done():
+            await asyncio.wait([plan], timeout=_POLL_S)
+            if not plan.done():
+                await self._ask_all()
+
+    async def _ask_all(self) -> None:
+        # The first fault counts at once; the other questions run out by themselves.
+        await asyncio.gather(*(self._ask(name, check) for name, check in self._checks.items()))
+
+    async def _ask(self, name: str, check: Check) -> None:
+        try:
+            if faults := await check():
+                raise DeviceError(name, "; ".join(faults))
+        except Exception:
+            self._guard.sound_alarm()
+            raise

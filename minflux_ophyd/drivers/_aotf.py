@@ -1,0 +1,115 @@
+"""One channel of an AA Opto-Electronic AOTF on an MDS driver, as a laser's attenuator."""
+
+import math
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from analysis._settings import Count, Positive
+from minflux_ophyd.drivers._base import DeviceError, Report, require_within
+from minflux_ophyd.drivers._wire import NUMBER, LineEnd, TextDriver, WireSettings
+
+_READBACK_DB = 0.1
+_READBACK_MHZ = 0.01
+
+
+class AotfSettings(WireSettings):
+    baud: Count = 57600
+    line_end: LineEnd = "CR"
+    channel: Annotated[Count, Field(le=8)]
+    frequency_mhz: Annotated[Positive, Field(lt=1000)]
+    peak_dbm: float
+    """The RF power at which the most light passes."""
+    min_dbm: Annotated[float, Field(ge=-60)] = 0.0
+    max_dbm: Annotated[float, Field(le=40)] = 22.0
+    internal_mode_command: Literal["I0", "I1"] = "I0"
+    echoes: StrictBool = False
+    """Whether the unit answers a setting with the channel's state, unasked."""
+
+    @model_validator(mode="after")
+    def _check_power(self) -> Self:
+        require_within("peak_dbm", self.peak_dbm, self.min_dbm, self.max_dbm, "dBm")
+        return self
+
+
+class _Channel(NamedTuple):
+    frequency_mhz: float
+    power_dbm: float
+    on: bool
+
+
+class AotfChannel(TextDriver[AotfSettings]):
+    """The share that is diffracted is sin²(π/2 √(P / P_peak)) of the RF power P.
+
+    The unit has no error reply, so each setting is read back.
+    """
+
+    settings_model = AotfSettings
+    has_channels = True
+    identify = "q"
+    reply_end, padding = rb"\n\r|\?", b" \r\n?"
+    _expected: _Channel | None = None
+
+    def _channels(self) -> set[int]:
+        return {self.settings.channel}
+
+    async def connect(self) -> None:
+        self.line_end = self.settings.line_end
+        await super().connect()
+
+    async def prepare(self) -> None:
+        settings = self.settings
+        await self.set_transmission(0)
+        await self._state(settings.internal_mode_command, f"L{settings.channel}")
+        state = await self._set(f"F{settings.frequency_mhz:.3f}")
+        self._confirm(abs(state.frequency_mhz - settings.frequency_mhz) < _READBACK_MHZ, state)
+
+    async def report(self) -> Report:
+        limits = {"transmission": (self._share(self.settings.min_dbm), 1.0)}
+        return Report(identity=f"{self.identity}, channel {self.settings.channel}", limits=limits)
+
+    async def faults(self) -> list[str]:
+        expected, state = self._expected, await self._read()
+        if expected and expected is self._expected and state != expected:
+            return [f"its settings have changed to {state}; was it reset or set by hand?"]
+        return []
+
+    async def set_transmission(self, share: float) -> None:
+        if share == 0:
+            state = await self._set("O0", urgent=True)
+            self._confirm(not state.on, state)
+            return
+        lowest = self._share(self.settings.min_dbm)
+        unit = "or 0; for less light, add a filter and lower the laser's `transmission`"
+        require_within(f"{self.name}'s transmission", share, lowest, 1, unit)
+        dbm = self.settings.peak_dbm + 20 * math.log10(math.asin(math.sqrt(share)) / (math.pi / 2))
+        state = await self._set(f"D{dbm:05.2f}")
+        self._confirm(abs(state.power_dbm - dbm) < _READBACK_DB, state)
+        state = await self._set("O1")
+        self._confirm(state.on, state)
+
+    async def transmission(self) -> float:
+        state = await self._read()
+        return self._share(state.power_dbm) if state.on else 0.0
+
+    def _share(self, dbm: float) -> float:
+        return math.sin(math.pi / 2 * 10 ** ((dbm - self.settings.peak_dbm) / 20)) ** 2
+
+    def _confirm(self, as_asked: bool, state: _Channel) -> None:
+        if not as_asked:
+            raise DeviceError(self.name, f"it refused a setting, and reads back {state}")
+        self._expected = state
+
+    async def _read(self) -> _Channel:
+        return await self._state(f"L{self.settings.channel}")
+
+    async def _set(self, setting: str, *, urgent: bool = False) -> _Channel:
+        self._expected = None
+        query = f"L{self.settings.channel}"
+        follow_up = () if self.settings.echoes else (query,)
+        return await self._state(query + setting, *follow_up, urgent=urgent)
+
+    async def _state(self, *commands: str, urgent: bool = False) -> _Channel:
+        pattern = rf"l{self.settings.channel}F({NUMBER})P({NUMBER})S([01])"
+        reply = await self._ask(*commands, expect=pattern, urgent=urgent)
+        return _Channel(float(reply[1]), float(reply[2]), reply[3] == "1")

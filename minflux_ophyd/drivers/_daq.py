@@ -1,0 +1,207 @@
+"""Analog outputs and counters of an NI DAQ board, over `nidaqmx`."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Annotated, Any, Self
+
+import anyio
+from pydantic import Field, model_validator
+
+from analysis._settings import Positive, Settings
+from minflux_ophyd.drivers._base import Report, import_extra, require_within
+from minflux_ophyd.drivers._worker import ThreadedDriver
+
+# One channel each: to DAQmx a comma or a colon would mean more.
+_Output = Annotated[str, Field(pattern=r"^[\w-]+/ao\d+$")]
+_Counter = Annotated[str, Field(pattern=r"^[\w-]+/ctr\d+$")]
+_Volts = Annotated[float, Field(ge=-10, le=10, strict=True)]
+_MAX_COUNT_S = 100.0  # 32 bits hold this much of an APD's highest rate
+
+
+class DaqSettings(Settings):
+    timeout_s: Positive = 2.0
+
+
+class _DaqDriver(ThreadedDriver):
+    def __init__(
+        self, name: str, settings: DaqSettings, new_task: Callable[[], Any] | None
+    ) -> None:
+        super().__init__(name, settings.timeout_s)
+        self._new_task, self._tasks = new_task, ExitStack()
+
+    def _task(self) -> Any:
+        self._nidaqmx = import_extra("nidaqmx", extra="daq", device=self.name)
+        self._last_task = self._tasks.enter_context((self._new_task or self._nidaqmx.Task)())
+        return self._last_task
+
+    def _release(self) -> None:
+        self._tasks.close()
+
+    def _explain(self, error: Exception) -> str:
+        if type(error).__name__ in ("DaqNotFoundError", "DaqNotSupportedError"):
+            return "NI-DAQmx was not found; install that driver from NI, on Windows or Linux"
+        return super()._explain(error)
+
+    def _identity(self) -> str:
+        task = self._last_task
+        board = task.devices[0]
+        return f"NI {board.product_type}, serial number {board.serial_num:X}"
+
+    async def report(self) -> Report:
+        return Report(identity=await self._call(self._identity))
+
+    async def faults(self) -> list[str]:
+        await self._call(self._identity)  # fails once the board is gone
+        return []
+
+
+class _Outputs(_DaqDriver):
+    """A board cannot say what it puts out, so what was last written is remembered."""
+
+    _task_of_outputs: Any
+    _outputs: Sequence[str]
+    _volts: Sequence[float] = ()
+
+    def _open(self) -> None:
+        self._task_of_outputs = self._task()
+        for output in self._outputs:
+            self._task_of_outputs.ao_channels.add_ao_voltage_chan(output, min_val=-10, max_val=10)
+
+    async def _write(self, volts: Sequence[float]) -> None:
+        def write() -> None:
+            self._task_of_outputs.write(list(volts), timeout=self._timeout_s)
+            self._volts = volts
+
+        await self._call(write)
+
+
+class AnalogSettings(DaqSettings):
+    channels: Annotated[tuple[_Output, ...], Field(min_length=1)]
+    """One for each axis, such as `Dev1/ao0`."""
+    settling_s: Annotated[float, Field(ge=0, le=10)] = 0.001
+
+
+class DaqAnalog(_Outputs):
+    """The outputs of a scanner. They go to 0 V when a session opens."""
+
+    def __init__(
+        self, name: str, /, *, new_task: Callable[[], Any] | None = None, **settings: Any
+    ) -> None:
+        self.settings = AnalogSettings.checked(settings, f"{name}.settings")
+        super().__init__(name, self.settings, new_task)
+        self._outputs = self.settings.channels
+
+    async def prepare(self) -> None:
+        await self._write([0.0] * len(self._outputs))
+
+    async def write_v(self, volts: Sequence[float]) -> None:
+        if len(volts) != len(self._outputs):
+            raise ValueError(f"{self.name} has {len(volts)} axes, but the channels {self._outputs}")
+        await self._write(
+            [require_within(f"{self.name}'s voltage", v, -10, 10, "V") for v in volts]
+        )
+        await anyio.sleep(self.settings.settling_s)
+
+    async def read_v(self) -> Sequence[float]:
+        return list(self._volts)
+
+
+class GateSettings(Settings):
+    channel: _Output
+    open_v: _Volts
+    closed_v: _Volts = 0.0
+
+    @model_validator(mode="after")
+    def _differ(self) -> Self:
+        if self.open_v == self.closed_v:
+            raise ValueError("open_v and closed_v must differ")
+        return self
+
+
+class ModulatorSettings(DaqSettings):
+    gates: Annotated[dict[str, GateSettings], Field(min_length=1)]
+    """By the shape of the beam."""
+
+    @model_validator(mode="after")
+    def _differ(self) -> Self:
+        if len({gate.channel for gate in self.gates.values()}) < len(self.gates):
+            raise ValueError("each gate needs a channel of its own")
+        return self
+
+
+class DaqModulator(_Outputs):
+    """Modulators on analog outputs, one for each shape of a laser's beam."""
+
+    def __init__(
+        self, name: str, /, *, new_task: Callable[[], Any] | None = None, **settings: Any
+    ) -> None:
+        self.settings = ModulatorSettings.checked(settings, f"{name}.settings")
+        super().__init__(name, self.settings, new_task)
+        self._outputs = [gate.channel for gate in self.settings.gates.values()]
+
+    async def prepare(self) -> None:
+        await self.close()
+
+    async def report(self) -> Report:
+        note = "a DAQ output has no watchdog: if the computer dies, an open gate stays open"
+        return Report(identity=(await super().report()).identity, notes=[note])
+
+    async def open(self, shape: str) -> None:
+        if shape not in self.settings.gates:
+            raise ValueError(f"{self.name}.settings.gates has no {shape!r}")
+        await self._write(self._levels(shape))
+
+    async def close(self) -> None:
+        await self._write(self._levels(None))
+
+    async def is_open(self) -> bool:
+        return self._volts != self._levels(None)
+
+    def _levels(self, open_shape: str | None) -> list[float]:
+        gates = self.settings.gates
+        return [g.open_v if shape == open_shape else g.closed_v for shape, g in gates.items()]
+
+
+class CounterSettings(DaqSettings):
+    counter: _Counter
+    timer: _Counter
+    """A second counter of the board, whose pulse times the count."""
+    terminal: Annotated[str, Field(pattern=r"^/[\w-]+/\w+$")]
+    """Where the APD is plugged in, such as `/Dev1/PFI8`."""
+
+
+class DaqCounter(_DaqDriver):
+    """Counts while a pulse of the board's own is high, so the host's timing does not matter."""
+
+    def __init__(
+        self, name: str, /, *, new_task: Callable[[], Any] | None = None, **settings: Any
+    ) -> None:
+        self.settings = CounterSettings.checked(settings, f"{name}.settings")
+        super().__init__(name, self.settings, new_task)
+
+    def _open(self) -> None:
+        self._counting, self._timing = self._task(), self._task()
+        constants, settings = self._nidaqmx.constants, self.settings
+        self._edges = self._counting.ci_channels.add_ci_count_edges_chan(settings.counter)
+        self._edges.ci_count_edges_term = settings.terminal
+        self._pulse = self._timing.co_channels.add_co_pulse_chan_time(settings.timer)
+        board, timer = settings.timer.split("/")
+        pause = self._counting.triggers.pause_trigger
+        pause.trig_type = constants.TriggerType.DIGITAL_LEVEL
+        pause.dig_lvl_src = f"/{board}/{timer.capitalize()}InternalOutput"
+        pause.dig_lvl_when = constants.Level.LOW
+
+    async def count(self, duration_s: float) -> int:
+        require_within(f"{self.name}'s duration_s", duration_s, 1e-6, _MAX_COUNT_S, "s")
+
+        def count() -> int:
+            with ExitStack() as running:
+                self._pulse.co_pulse_high_time = duration_s
+                self._pulse.co_pulse_low_time = 1e-6
+                for task in (self._counting, self._timing):
+                    task.start()
+                    running.callback(task.stop)
+                self._timing.wait_until_done(duration_s + self._timeout_s)
+                return int(self._edges.ci_count)
+
+        return await self._call(count, lasts_s=duration_s)

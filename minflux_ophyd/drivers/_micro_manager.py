@@ -1,0 +1,129 @@
+"""Any camera that Micro-Manager has an adapter for, over `pymmcore-plus`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, StrictBool
+
+from analysis._settings import Count, CountOrZero, Positive, Settings
+from minflux_ophyd.drivers._base import DeviceError, Report, import_extra, require_within
+from minflux_ophyd.drivers._worker import ThreadedDriver
+
+_LABEL = "camera"
+_KEPT_FRAMES = 64
+_BUFFER_MB = 32
+
+
+class CameraSettings(Settings):
+    adapter: str
+    device: str
+    adapter_folder: str | None = None
+    """Where Micro-Manager is installed, if pymmcore-plus does not find it."""
+    properties: dict[str, str | int | float] = Field(default_factory=dict)
+    roi: tuple[CountOrZero, CountOrZero, Count, Count] | None = None
+    """The first column and row, and the width and height, on the sensor."""
+    transpose: StrictBool = False
+    flip_x: StrictBool = False
+    flip_y: StrictBool = False
+    """The flips come after `transpose`. Together they make columns run along +x, rows along +y."""
+    timeout_s: Positive = 5.0
+
+
+class MicroManagerCamera(ThreadedDriver):
+    """Each camera has a core of its own, so that several can run at once."""
+
+    def __init__(
+        self, name: str, /, *, new_core: Callable[[], Any] | None = None, **settings: Any
+    ) -> None:
+        self.settings = CameraSettings.checked(settings, f"{name}.settings")
+        super().__init__(name, self.settings.timeout_s)
+        self._new_core = new_core or self._real_core
+        self._core: Any = None
+
+    def _real_core(self) -> Any:
+        return import_extra("pymmcore_plus", extra="camera", device=self.name).CMMCorePlus()
+
+    def _open(self) -> None:
+        settings = self.settings
+        core = self._core = self._new_core()
+        if settings.adapter_folder:
+            core.setDeviceAdapterSearchPaths([settings.adapter_folder])
+        try:
+            core.loadDevice(_LABEL, settings.adapter, settings.device)
+        except Exception as error:
+            raise DeviceError(
+                self.name,
+                f"cannot load {settings.device!r} of the adapter {settings.adapter!r}; install "
+                "Micro-Manager's adapters (mmcore install) and the camera's own driver, or set "
+                f"settings.adapter_folder. Micro-Manager says: {self._explain(error):.300}",
+            ) from None
+        core.initializeDevice(_LABEL)
+        core.setCameraDevice(_LABEL)
+        for key, value in settings.properties.items():
+            core.setProperty(_LABEL, key, value)
+        if settings.roi:
+            core.setROI(*settings.roi)
+
+    def _release(self) -> None:
+        core, self._core = self._core, None
+        if core is not None:
+            if core.isSequenceRunning():
+                core.stopSequenceAcquisition()
+            core.unloadAllDevices()
+
+    def _size(self) -> tuple[int, int]:
+        size = self._core.getImageWidth(), self._core.getImageHeight()
+        return size[::-1] if self.settings.transpose else size
+
+    async def report(self) -> Report:
+        columns, rows = await self._call(self._size)
+        return Report(
+            identity=f"{self.settings.device} ({self.settings.adapter})",
+            limits={"columns": (columns, columns), "rows": (rows, rows)},
+        )
+
+    async def snap(self, exposure_s: float) -> NDArray[np.uint16]:
+        require_within(f"{self.name}'s exposure_s", exposure_s, 1e-6, 3600, "s")
+
+        def snap() -> NDArray[np.uint16]:
+            self._core.setExposure(1e3 * exposure_s)
+            self._core.snapImage()
+            return self._upright(self._core.getImage())
+
+        return await self._call(snap, lasts_s=exposure_s)
+
+    def _upright(self, image: NDArray[Any]) -> NDArray[np.uint16]:
+        if image.ndim != 2 or not np.can_cast(image.dtype, np.uint16):
+            raise DeviceError(
+                self.name,
+                f"garbled image, or one in colour: {image.dtype} of the shape {image.shape}; "
+                "choose a grey PixelType of 8 or 16 bits in settings.properties",
+            )
+        settings = self.settings
+        image = image.T if settings.transpose else image
+        image = image[:: -1 if settings.flip_y else 1, :: -1 if settings.flip_x else 1]
+        return np.ascontiguousarray(image, np.uint16)
+
+
+class MicroManagerStream(MicroManagerCamera):
+    """A free-running camera of the system lock. Its exposure and rate are `properties`."""
+
+    async def prepare(self) -> None:
+        def start() -> None:
+            self._core.setCircularBufferMemoryFootprint(_BUFFER_MB)
+            self._core.startContinuousSequenceAcquisition(0)
+
+        await self._call(start)
+
+    async def frames(self) -> NDArray[np.uint16]:
+        def take() -> NDArray[np.uint16]:
+            core = self._core
+            if not core.isSequenceRunning():
+                raise DeviceError(self.name, "it has stopped sending frames; check its cable")
+            images = [core.popNextImage() for _ in range(core.getRemainingImageCount())]
+            frames = [self._upright(image) for image in images[-_KEPT_FRAMES:]]
+            return np.array(frames, np.uint16).reshape(len(frames), *self._size()[::-1])
+
+        return await self._call(take)

@@ -1,0 +1,178 @@
+"""The transport of all serial and TCP drivers: one request at a time, each with a time-out.
+
+A reply that comes late, or whose request was cancelled, must never pass for the answer to the
+next request. So after any exchange that did not end well, the port asks for the part's identity,
+whose answer it knows, and drops all that comes before that.
+"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import anyio
+
+T = TypeVar("T")
+
+_QUIET_S = 0.03
+_MAX_BUFFER = 1 << 16
+
+
+class PortError(Exception):
+    """The cause of a failure. The driver adds the name of its part."""
+
+
+@dataclass(frozen=True)
+class Framing:
+    identify: bytes
+    """A request that changes nothing, and whose reply is always the same."""
+    length: Callable[[bytes], int]
+    """The length of the first whole message in the bytes so far, or 0. ValueError if garbled."""
+    is_reply: Callable[[bytes], bool]
+    """False for a message that answers nothing, such as a prompt."""
+
+
+class _Inbox(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.data, self.lost, self.changed = b"", False, asyncio.Event()
+
+    def data_received(self, data: bytes) -> None:
+        self.data = (self.data + data)[-_MAX_BUFFER:]
+        self.changed.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.lost = True
+        self.changed.set()
+
+    async def more(self) -> None:
+        if self.lost:
+            raise ConnectionError
+        self.changed.clear()
+        await self.changed.wait()
+
+
+class Port:
+    """A serial port or a `socket://` address. It opens on demand, also after a pulled cable."""
+
+    def __init__(
+        self, serialx: Any, address: str, framing: Framing, timeout_s: float, **options: Any
+    ) -> None:
+        self.address, self._framing, self._timeout_s = address, framing, timeout_s
+        self._serialx, self._options = serialx, options
+        self._turn = anyio.Lock()
+        self._transport: Any = None
+        self._inbox = _Inbox()
+        self._identity = b""
+        self._in_step = True
+        self._unanswered_probes = 0
+
+    async def identify(self, parse: Callable[[bytes], T]) -> T:
+        """The first request. Its reply is the mark by which the port finds its step again."""
+
+        def remember(reply: bytes) -> T:
+            identity = parse(reply)
+            self._identity = reply
+            return identity
+
+        if self._identity:
+            return parse(self._identity)
+        identity = await self.request(self._framing.identify, remember)
+        await anyio.sleep(_QUIET_S)  # some parts go on with a banner
+        return identity
+
+    async def request(
+        self, message: bytes, parse: Callable[[bytes], T], *, urgent: bool = False
+    ) -> T:
+        """Send `message` and parse its reply; `parse` raises ValueError for a garbled one.
+
+        An `urgent` message, such as "light off", goes out even if the part no longer answers.
+        It may then be sent twice.
+        """
+        async with self._turn:
+            await self._open()
+            try:
+                if not self._in_step and self._identity:
+                    if urgent:
+                        self._transport.write(message)
+                    await self._find_step()
+                return await self._exchange(message, parse)
+            except TimeoutError:
+                raise PortError(self._explain_silence(message)) from None
+            except (OSError, self._serialx.SerialException):
+                raise PortError(
+                    f"the connection to {self.address} is lost; check its cable and power"
+                ) from None
+
+    async def _exchange(self, message: bytes, parse: Callable[[bytes], T]) -> T:
+        self._in_step, self._inbox.data, reply = False, b"", b""
+        self._transport.write(message)
+        try:
+            with anyio.fail_after(self._timeout_s):
+                reply = await self._next_reply()
+            answer = parse(reply)
+        except ValueError:
+            raise PortError(self._explain_garbage(message, reply or self._inbox.data)) from None
+        self._in_step = True
+        return answer
+
+    async def _next_reply(self) -> bytes:
+        inbox = self._inbox
+        while True:
+            while not (length := self._framing.length(inbox.data)):
+                await inbox.more()
+            message, inbox.data = inbox.data[:length], inbox.data[length:]
+            if self._framing.is_reply(message):
+                return message
+
+    async def _find_step(self) -> None:
+        inbox = self._inbox
+        self._unanswered_probes += 1
+        self._transport.write(self._framing.identify)
+        with anyio.move_on_after(self._timeout_s):
+            while inbox.data.count(self._identity) < self._unanswered_probes:
+                await inbox.more()
+        # Earlier probes may have been lost for good, so after the time-out one answer will do.
+        if self._identity not in inbox.data:
+            raise TimeoutError
+        await anyio.sleep(_QUIET_S)
+        self._unanswered_probes = 0
+
+    def _explain_silence(self, message: bytes) -> str:
+        if self._inbox.data.strip(b"\r\n\x11"):
+            return self._explain_garbage(message, self._inbox.data)
+        return (
+            f"time-out: no reply to {message!r} from {self.address} within {self._timeout_s:g} s; "
+            "check its power, cable and baud rate"
+        )
+
+    def _explain_garbage(self, message: bytes, reply: bytes) -> str:
+        return (
+            f"garbled reply {reply[:40]!r} to {message!r}; check the baud rate, the cable, "
+            f"and that this part is the one on {self.address}"
+        )
+
+    async def _open(self) -> None:
+        if self._transport and not self._inbox.lost:
+            return
+        await self.close()
+        inbox = _Inbox()
+        try:
+            with anyio.fail_after(max(self._timeout_s, 3)):
+                self._transport, _ = await self._serialx.create_serial_connection(
+                    asyncio.get_running_loop(), lambda: inbox, self.address, **self._options
+                )
+        except (OSError, ValueError, self._serialx.SerialException) as error:
+            lost = "the connection is lost: " if self._identity else ""
+            raise PortError(
+                f"{lost}cannot open {self.address} ({error or 'time-out'}); check the address, "
+                "the cable and the power, and that no other program has it open"
+            ) from None
+        self._inbox, self._unanswered_probes = inbox, 0
+
+    async def close(self) -> None:
+        transport, self._transport = self._transport, None
+        if transport:
+            transport.close()
+            with anyio.move_on_after(self._timeout_s), suppress(OSError):
+                await transport.wait_closed()

@@ -1,0 +1,46 @@
+"""The clock of a real instrument."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+import anyio
+
+logger = logging.getLogger(__name__)
+
+
+class WallClock:
+    """Seconds since it was made."""
+
+    def __init__(self) -> None:
+        self._zero_s = time.perf_counter()
+        self._jobs: set[asyncio.Task[None]] = set()
+
+    def now_s(self) -> float:
+        return time.perf_counter() - self._zero_s
+
+    async def sleep(self, duration_s: float) -> None:
+        await anyio.sleep(duration_s)
+
+    def every(self, period_s: float, job: Callable[[], Awaitable[None]]) -> Callable[[], None]:
+        """A job that overruns is not made up for, and one under way is never cut short."""
+        stopped = asyncio.Event()
+
+        async def repeat() -> None:
+            due_s = self.now_s()
+            while True:
+                due_s = max(due_s + period_s, self.now_s())
+                with anyio.move_on_after(due_s - self.now_s()):
+                    await stopped.wait()
+                if stopped.is_set():
+                    return
+                try:
+                    await job()
+                except Exception:
+                    logger.exception("a periodic job failed")
+
+        task = asyncio.create_task(repeat())
+        self._jobs.add(task)
+        task.add_done_callback(self._jobs.discard)
+        return stopped.set

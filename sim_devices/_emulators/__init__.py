@@ -1,0 +1,19 @@
+"""Emulators answer the real drivers as hardware would, and act on the virtual microscope."""
+
+from sim_devices._emulators._base import Emulator
+from sim_devices._emulators._libraries import CameraEmulator, DaqEmulator
+from sim_devices._emulators._light import AotfEmulator, CoboltEmulator, MpbEmulator, OxxiusEmulator
+from sim_devices._emulators._motion import DDriveEmulator, FlipEmulator, PiEmulator
+
+EMULATORS: dict[str, type[Emulator]] = {
+    "aa-aotf": AotfEmulator,
+    "cobolt": CoboltEmulator,
+    "d-drive": DDriveEmulator,
+    "micro-manager": CameraEmulator,
+    "mpb": MpbEmulator,
+    "nidaqmx": DaqEmulator,
+    "oxxius": OxxiusEmulator,
+    "pi-gcs": PiEmulator,
+    "thorlabs-mff": FlipEmulator,
+}
+"""By the name of the driver that each answers."""
