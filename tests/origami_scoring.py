@@ -22,10 +22,10 @@ def score(session, outcome):
     """
     sites_nm = session.virtual.sample.sites_nm[:, :2]
     truth = np.load(session._store.run_folder(outcome.uid) / "truth.npy")
-    points = session.table(outcome.uid)
+    points, domains = (session.table(outcome.analysis_uid, name) for name in ("primary", "domains"))
     emitter = truth["emitter"][np.searchsorted(truth["t_s"], points.t_s)]
     error_nm = points[XY].to_numpy() - sites_nm[emitter]
     return {
-        "centre_nm": centre_errors_nm(session.table(outcome.uid, "domains"), sites_nm).max(),
+        "centre_nm": centre_errors_nm(domains, sites_nm).max(),
         "error_nm": np.sqrt(error_nm.var(axis=0).mean()),
     }

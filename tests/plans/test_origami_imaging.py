@@ -54,7 +54,7 @@ def test_each_spot_is_imaged_where_it_is_in_the_sample(two):
     assert (outcome.results["spots"], outcome.results["domains"]) == (2, 18)
     grids_nm = session.virtual.sample.sites_nm[:, :2].reshape(2, 9, 2)
     seen = set()
-    for _, domains in session.table(outcome.uid, "domains").groupby("spot"):
+    for _, domains in session.table(outcome.analysis_uid, "domains").groupby("spot"):
         distance_nm = np.linalg.norm(grids_nm.mean(axis=1) - domains[XY].mean().to_numpy(), axis=1)
         seen.add(distance_nm.argmin())
         # The uncalibrated mirror is off by under 1 % of at most 4 µm.
@@ -65,7 +65,7 @@ def test_each_spot_is_imaged_where_it_is_in_the_sample(two):
 
 def test_a_trace_is_one_event_of_one_spot(two):
     session, outcome = two
-    points, events = session.table(outcome.uid), session.table(outcome.uid, "events")
+    points, events = (session.table(outcome.analysis_uid, name) for name in ("primary", "events"))
     assert events.event.tolist() == list(range(outcome.results["events"]))
     own = events.iloc[points.trace].reset_index()
     assert points.spot.equals(own.spot)
@@ -74,15 +74,26 @@ def test_a_trace_is_one_event_of_one_spot(two):
     assert points.rate_hz.mean() == pytest.approx((own.photons / own.duration_s).mean(), rel=0.02)
 
 
-def test_replay_gives_the_live_result_and_takes_parameters(two):
+def test_replay_gives_the_live_result(two):
     session, live = two
     again = session.analyze(live.uid)
     assert again.results == live.results
     for name in ("primary", "events", "domains", "drift", "profile", "spots"):
         tables = [session.table(outcome.analysis_uid, name) for outcome in (live, again)]
         pd.testing.assert_frame_equal(*tables, check_exact=True)
-    fewer = session.analyze(live.uid, photons=250, max_drift_order=1).results
-    assert fewer["precision_nm"] == pytest.approx(2 * live.results["precision_nm"], rel=0.1)
+
+
+def test_a_filter_describes_the_domains_by_what_is_left(two):
+    session, live = two
+    spot = session.table(live.analysis_uid).query("spot == 0")
+    until_s = spot.t_s.median()
+    filtered = session.analyze(live.uid, max_t_s=until_s)
+    domains = session.table(filtered.analysis_uid, "domains")
+    assert filtered.results["domains"] == len(domains) == 9
+    kept = spot[(spot.t_s <= until_s) & ~spot.stray].groupby("domain")
+    assert domains.localizations.tolist() == kept.size().tolist()
+    assert domains[XY].to_numpy() == pytest.approx(kept[XY].mean().to_numpy())
+    assert len(session.figure(filtered.analysis_uid).subfigs) == 1
 
 
 def test_the_picture_has_a_row_for_each_spot(two):

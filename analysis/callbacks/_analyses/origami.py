@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from analysis._domain_statistics import with_domain_statistics
 from analysis._origami import analyze_origami
 from analysis._origami_result import OrigamiResult
 from analysis._records import Flag, centres_nm_of, counts_of
 from analysis._settings import Count, CountOrZero, Settings
+from analysis._validate import Floats
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Tables = dict[str, pd.DataFrame]
+
 _STORED_AS = {"localizations": "primary"}
-_IN_THE_SAMPLE = ("localizations", "events", "domains", "profile")
 _SUMMED = (
     *("domains", "events", "localizations"),
     *("stray_events", "short_events", "outside_events", "flagged_cycles"),
@@ -42,12 +45,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         output.append(_STORED_AS.get(name, name), table.assign(spot=0))
     rows: list[dict[str, Any]] = []
     for spot, (centre_nm, result, flagged) in enumerate(_each_spot(run, parameters)):
-        tables = result.tables()
-        for name in _IN_THE_SAMPLE:
-            table = tables[name]
-            tables[name] = table.assign(
-                x_nm=table.x_nm + centre_nm[0], y_nm=table.y_nm + centre_nm[1]
-            )
+        tables = _shifted(result.tables(), centre_nm)
         earlier_events = sum(row["events"] for row in rows)
         tables["events"]["event"] += earlier_events
         tables["localizations"]["trace"] += earlier_events
@@ -60,7 +58,43 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     return {"spots": len(spots), "photons": parameters.photons} | _overall(spots)
 
 
-def _each_spot(run: RunView, parameters: Parameters) -> Iterator[tuple[Any, OrigamiResult, int]]:
+def summarize(
+    table: pd.DataFrame, run: RunView, parameters: Parameters, output: Output
+) -> dict[str, Any]:
+    """Describe the same domains again, from the localizations that a filter has left."""
+    model = run.model(run.step("image")[1])
+    spots = output.take("spots")
+    tables = {name: output.take(name) for name in ("events", "drift", "domains", "profile")}
+    tables["events"] = tables["events"][tables["events"].event.isin(table.trace)]
+    for name, rows in tables.items():
+        output.append(name, rows if name in ("events", "drift") else rows[:0])
+    new_rows = []
+    for row in spots.to_dict("records"):
+        centre_nm = np.array([row["x_nm"], row["y_nm"]])
+        own = _shifted(_of_spot(tables | {"localizations": table}, row["spot"]), -centre_nm)
+        result = with_domain_statistics(OrigamiResult.restored(row, own), model)
+        described = _shifted(result.tables(), centre_nm)
+        for name in ("domains", "profile"):
+            output.append(name, described[name].assign(spot=row["spot"]))
+        new_rows.append(row | result.summary())
+    spots = pd.DataFrame(new_rows, columns=spots.columns)
+    output.append("spots", spots)
+    return _overall(spots)
+
+
+def _shifted(tables: Tables, shift_nm: Floats) -> Tables:
+    return tables | {
+        name: rows.assign(x_nm=rows.x_nm + shift_nm[0], y_nm=rows.y_nm + shift_nm[1])
+        for name, rows in tables.items()
+        if name != "drift"
+    }
+
+
+def _of_spot(tables: Tables, spot: int) -> Tables:
+    return {name: rows[rows.spot == spot] for name, rows in tables.items()}
+
+
+def _each_spot(run: RunView, parameters: Parameters) -> Iterator[tuple[Floats, OrigamiResult, int]]:
     """The pattern's centre, the result relative to it, and the number of cycles left out."""
     index, step = run.step("image")
     model = run.model(step)
@@ -96,9 +130,7 @@ def stored_results(derived: RunView) -> dict[int, OrigamiResult]:
     names = OrigamiResult(1).tables()
     tables = {name: derived.table(_STORED_AS.get(name, name)) for name in names}
     return {
-        row["spot"]: OrigamiResult.restored(
-            row, {name: table[table.spot == row["spot"]] for name, table in tables.items()}
-        )
+        row["spot"]: OrigamiResult.restored(row, _of_spot(tables, row["spot"]))
         for row in derived.table("spots").to_dict("records")
     }
 

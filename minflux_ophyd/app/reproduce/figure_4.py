@@ -37,11 +37,10 @@ def reproduce(lab: Lab) -> list[Row]:
         right.suptitle(f"Ideal camera: {camera_nm:.1f} nm")
         _draw_camera(right.subplots(), result, camera_nm, lab.seed)
         centres_nm = result.domains[["x_nm", "y_nm"]].to_numpy()
-        neighbour_nm = KDTree(centres_nm).query(centres_nm, k=2)[0][:, 1].mean()
+        neighbour_nm = float(KDTree(centres_nm).query(centres_nm, k=2)[0][:, 1].mean())
         at = f"{name}, N = {result.photons}"
         rows += [
-            Row("4", f"dyes, {name}", "up to 9", 9, "", "setting"),
-            Row("4", f"domains found, {name}", "-", len(centres_nm), "", "outcome"),
+            Row("4", f"domains found, {name}", "up to 9", len(centres_nm), "", "outcome"),
             Row("4", f"nearest domain, {name}", spacing_nm, neighbour_nm, "nm", "outcome"),
             Row("4", f"precision, {at}", paper_nm, result.precision_nm, "nm", "outcome"),
             Row("4", f"SBR, {name}", "-", result.summary()["sbr"], "", "setting"),
