@@ -49,7 +49,8 @@ def render(
         (left, right, bottom, top). By default all localizations, with a margin.
     """
     position_nm = localizations[position_columns(localizations)[:2]].to_numpy(dtype=float)
-    position_nm = position_nm[np.isfinite(position_nm).all(axis=1)]
+    if not (known := np.isfinite(position_nm).all(axis=1)).all():
+        position_nm = position_nm[known]
     if not 0 <= blur_nm < np.inf:
         raise ValueError(f"blur_nm must be 0 or more, not {blur_nm!r}")
     if extent_nm is None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import cache
 from types import ModuleType, SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from pydantic import create_model, model_serializer
@@ -14,6 +14,9 @@ from analysis._settings import NonNegative, Positive
 from analysis._table import clock_column, has_times
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Results = dict[str, Any]
 
@@ -118,6 +121,17 @@ def measure_resolution(table: pd.DataFrame, output: Output) -> tuple[Results, st
         output.append("frc_trend", trend.table)
         results |= {"frc_change": trend.change, "frc_settled": trend.settled}
     return results, resolution.reason
+
+
+def refinement_figure(derived: RunView) -> "Figure | None":
+    """The FRC, its trend, the drift and the steps, or None if a derived run has none of them."""
+    names = ("frc", "frc_trend", "removed_drift", "steps")
+    tables = {name: derived.table(name) for name in names if derived.has(name)}
+    if not (tables := {name: table for name, table in tables.items() if len(table)}):
+        return None
+    from analysis.plots._measures import plot_measures
+
+    return plot_measures(derived.table(), derived.start["results"].get("frc_nm"), **tables)
 
 
 def refinement_steps(derived_start: Mapping[str, Any]) -> list[str]:

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from analysis._validate import Floats
 from analysis.formats._columns import FARTHEST_NM, FLAT_Z_NM
+from analysis.formats._headers import is_header
 from analysis.formats._options import NM_PER_UNIT, S_PER_UNIT, ReadOptions, ask_for
 
 Fields = Mapping[str, NDArray]
+Rows = NDArray[np.intp] | slice
 
 _UNMEASURED_CFR = -(2.0**-15)
 _OPTIONAL_COLUMNS = {"eco": "eco", "efo": "efo_hz", "dcr": "dcr"}
@@ -23,8 +25,18 @@ ROW_FIELDS = ("tim", "tid", "vld", "fnl", "thi", "itr", *SLOT_FIELDS)
 
 
 def is_abberior(fields: Fields) -> bool:
-    names = set(fields)
-    return any(name.startswith("itr.") for name in names) or bool(names & {"loc", "fnl"})
+    if is_header(fields, ReadOptions()):
+        return False
+    return any(name.startswith("itr.") or name in ("loc", "fnl") for name in fields)
+
+
+def used_fields(fields: Fields) -> dict[str, NDArray]:
+    """Only the centre ratio looks at other slots than the last."""
+    used = {name: fields[name] for name in ROW_FIELDS if name in fields}
+    for name in (f"itr.{field}" for field in SLOT_FIELDS):
+        if name in fields:
+            used[name] = fields[name] if name in ("itr.cfr", "itr.efc") else fields[name][:, -1:]
+    return used
 
 
 def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.DataFrame:
@@ -35,16 +47,13 @@ def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.Data
     _check(fields, ("tim", "tid", *needed))
     last = {name: fields[name] for name in SLOT_FIELDS if name in fields}
     if nested:
-        last = {
-            name: fields[f"itr.{name}"][:, -1] for name in SLOT_FIELDS if f"itr.{name}" in fields
-        }
+        last = {n: fields[f"itr.{n}"][:, -1] for n in SLOT_FIELDS if f"itr.{n}" in fields}
     final = fields["fnl"].astype(bool) if flat else np.ones(len(fields["tim"]), bool)
-    rows = np.flatnonzero(final & fields["vld"].astype(bool) if "vld" in fields else final)
-    position_nm = _positions_nm(last["loc"], rows, options)
-    if not (known := np.isfinite(position_nm).all(axis=0)).all():
-        rows, position_nm = rows[known], position_nm[:, known]
-    if not len(rows):
+    keep = final & fields.get("vld", final).astype(bool) & np.isfinite(last["loc"]).all(axis=1)
+    if not keep.any():
         raise ValueError(f"none of its {len(final)} rows is a valid localization")
+    rows: Rows = slice(None) if keep.all() else np.flatnonzero(keep)
+    position_nm = _positions_nm(last["loc"], rows, options)
     if (farthest_nm := max(position_nm.max(), -position_nm.min())) > FARTHEST_NM:
         unit = options.unit or "m"
         raise ValueError(
@@ -59,13 +68,13 @@ def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.Data
         "x_nm": position_nm[0],
         "y_nm": position_nm[1],
     }
-    if np.any(np.abs(position_nm[2:]) > FLAT_Z_NM):
+    if len(position_nm) > 2 and max(position_nm[2].max(), -position_nm[2].min()) > FLAT_Z_NM:
         columns["z_nm"] = position_nm[2]
     for field, column in _OPTIONAL_COLUMNS.items():
         if field in last:
             values = (last[field] if last[field].ndim == 1 else last[field][:, 0])[rows]
             whole = field == "eco" and (values.dtype.kind != "f" or np.isfinite(values).all())
-            columns[column] = values.astype(np.int64 if whole else float)
+            columns[column] = values.astype(np.int64 if whole else float, copy=False)
     if nested and "cfr" in last:
         columns["cfr"] = _nested_centre_ratio(fields, rows)
     elif flat and "cfr" in last:
@@ -76,12 +85,12 @@ def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.Data
         columns["thread"] = threads[rows]
     table = pd.DataFrame(columns, copy=False)
     layout = "nested" if nested else "flat" if flat else "final"
-    rejected = int(np.count_nonzero(final)) - len(rows)
+    rejected = int(np.count_nonzero(final)) - len(table)
     table.attrs = {"format": f"abberior-{layout}", "notes": [], "rejected_rows": rejected}
     return table
 
 
-def _positions_nm(loc: NDArray, rows: NDArray[np.intp], options: ReadOptions) -> Floats:
+def _positions_nm(loc: NDArray, rows: Rows, options: ReadOptions) -> Floats:
     """Of shape (d, n)."""
     if options.unit == "px" or options.time_unit == "frame":
         raise ValueError("an Imspector export has neither pixels nor frames")
@@ -106,7 +115,7 @@ def _measured(cfr: NDArray) -> Floats:
     return cfr
 
 
-def _nested_centre_ratio(fields: Fields, rows: NDArray[np.intp]) -> Floats:
+def _nested_centre_ratio(fields: Fields, rows: Rows) -> Floats:
     """cfr of the last iteration that probed the centre, and NaN in rows that skipped it."""
     for slot in reversed(range(fields["itr.cfr"].shape[1])):
         cfr = _measured(fields["itr.cfr"][:, slot][rows])
@@ -114,10 +123,10 @@ def _nested_centre_ratio(fields: Fields, rows: NDArray[np.intp]) -> Floats:
             # Zero also stands for "not measured". It is real where a centre rate goes with it.
             zeros = np.flatnonzero(cfr == 0)
             if "itr.efc" in fields:
-                zeros = zeros[~np.isfinite(fields["itr.efc"][rows[zeros], slot])]
+                zeros = zeros[~np.isfinite(fields["itr.efc"][rows, slot][zeros])]
             cfr[zeros] = np.nan
             return cfr
-    return np.full(len(rows), np.nan)
+    return np.full(len(cfr), np.nan)
 
 
 def _flat_centre_ratio(fields: Fields, trace: NDArray, final: NDArray[np.bool_]) -> Floats:
@@ -145,8 +154,8 @@ def _check(fields: Fields, needed: tuple[str, ...]) -> None:
             "export it again with all fields"
         )
     rows = fields["tim"].shape[:1]
-    slots = fields["itr.loc"].shape[1:2] if "itr.loc" in fields else ()
     for name, values in fields.items():
+        slots = (fields.get("itr.cfr", values) if name == "itr.efc" else values).shape[1:2] or (1,)
         field, lead = name.removeprefix("itr."), rows + slots if "." in name else rows
         if field not in (SLOT_FIELDS if "." in name else ROW_FIELDS):
             continue

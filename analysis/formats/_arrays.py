@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from analysis.formats._abberior import Fields, is_abberior, localizations_from_abberior
+from analysis.formats._abberior import Fields, is_abberior, localizations_from_abberior, used_fields
 from analysis.formats._columns import RawTable, localizations_from
 from analysis.formats._headers import is_header
 from analysis.formats._options import ReadOptions, ask_for
 
 
 def fields_of(array: NDArray) -> dict[str, NDArray]:
-    """The fields of a structured array, with those of Imspector's slots as "itr.loc" and so on."""
+    """Views of a structured array's fields. Of an Imspector export, only those that we use."""
     if array.dtype.names is None:
         return {"array": array}
     fields = {name: array[name] for name in array.dtype.names}
@@ -19,13 +19,14 @@ def fields_of(array: NDArray) -> dict[str, NDArray]:
         slots = slots[:, None] if slots.ndim == 1 else slots  # an aggregated export
         fields |= {f"itr.{name}": slots[name] for name in slots.dtype.names or ()}
         del fields["itr"]
-    return fields
+    return used_fields(fields) if is_abberior(fields) else fields
 
 
 def localizations_from_arrays(fields: Fields, options: ReadOptions, kind: str) -> pd.DataFrame:
     """An Imspector export, a column in each array, or one matrix of columns."""
-    if is_abberior(fields) and not is_header(fields, options):
+    if is_abberior(fields):
         return localizations_from_abberior(fields, options)
+    fields = {name: v for name, v in fields.items() if v.dtype.kind not in "cV"}
     vectors = {name: values for name, values in fields.items() if values.ndim == 1}
     matrices = {name: values for name, values in fields.items() if values.ndim == 2}
     if not is_header(vectors, options) and len(matrices) == 1:

@@ -43,13 +43,17 @@ def precision_nm_of(table: pd.DataFrame) -> Floats:
 
 
 def thunderstorm_table(table: pd.DataFrame) -> pd.DataFrame:
-    """ThunderSTORM's columns, and then ours for the time, the trace and the z scale."""
+    """ThunderSTORM's columns, and then ours for the time, the trace, the z scale and the origin.
+
+    Picasso's importer drops rows with a negative x or y, so the origin moves if there are any.
+    """
     axes = position_columns(table)
     precision_nm, frames = precision_nm_of(table), frames_of(table)
     lateral_nm = np.sqrt(np.mean(precision_nm[:, :2] ** 2, axis=1))
     own_frames = "frame" in table and frames.min() >= 1
     columns = {"id": np.arange(1, len(table) + 1), "frame": frames if own_frames else frames + 1}
-    columns |= {f"{axis[0]} [nm]": table[axis] for axis in axes}
+    origin_nm = {a: np.floor(low / 1e3) * 1e3 for a in axes[:2] if (low := table[a].min()) < 0}
+    columns |= {f"{axis[0]} [nm]": table[axis] - origin_nm.get(axis, 0.0) for axis in axes}
     # There is no spot whose width could go here, and some programs draw with it.
     widths = ["sigma [nm]"] if len(axes) == 2 else ["sigma1 [nm]", "sigma2 [nm]"]
     columns |= dict.fromkeys(widths, lateral_nm)
@@ -61,4 +65,13 @@ def thunderstorm_table(table: pd.DataFrame) -> pd.DataFrame:
     if table["t_s"].notna().all():
         columns["t [s]"] = table["t_s"]
     columns |= {name: table[name] for name in ("trace", "z_scale") if name in table}
+    columns |= {f"origin_{axis[0]} [nm]": shift for axis, shift in origin_nm.items()}
     return pd.DataFrame(columns)
+
+
+def with_origin_restored(table: pd.DataFrame) -> pd.DataFrame:
+    """Undo the shift of `thunderstorm_table`."""
+    for axis in ("x_nm", "y_nm"):
+        if f"origin_{axis}" in table:
+            table[axis] += pd.to_numeric(table.pop(f"origin_{axis}"))
+    return table

@@ -56,6 +56,10 @@ def parse_header(text: str) -> Header:
         return Header(text, _snake_case(stem[:200]), None, None)
     if match := _BRACKETED.fullmatch(stem):
         stem, unit = match[1], standard_unit(match[2]) or None
+        if (twice := _SUFFIXED.fullmatch(stem)) and standard_unit(twice[2]) in _SUFFIXES:
+            if unit in _SUFFIXES and unit != standard_unit(twice[2]):
+                raise ValueError(f"the column {text!r} has two units; correct the header")
+            stem, unit = twice[1], standard_unit(twice[2])
     elif (match := _SUFFIXED.fullmatch(stem)) and standard_unit(match[2]) in _SUFFIXES:
         stem, unit = match[1], standard_unit(match[2])
     elif match := re.fullmatch(r"([xyz])(nm|um)", stem, re.IGNORECASE):

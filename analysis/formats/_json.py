@@ -35,7 +35,7 @@ def read_json(text: str) -> dict[str, NDArray]:
         if len(lists) != 1:
             return {name: _array(name, value) for name, value in lists.items()}
         (content,) = lists.values()
-    if not content:
+    if not content or not isinstance(content, list):
         raise ValueError("it has no rows of data")
     if not all(isinstance(row, dict) for row in content):
         return {"array": _array("the list", content)}
@@ -60,17 +60,20 @@ def _slots(rows: list[Any]) -> dict[str, list[Any]]:
 
 
 def _array(name: str, values: list[Any]) -> NDArray:
-    if all(isinstance(value, str | None) for value in values) and any(values):
-        return np.array(values, object)
     try:
         array = np.array(values)
         return array if array.dtype.kind in "biuf" else np.array(values, float)  # null is NaN
     except (ValueError, TypeError, OverflowError):
-        raise ValueError(f"{name} must have the same count of numbers in every row") from None
+        if not any(isinstance(value, list | dict) for value in values):
+            return np.array(values, object)
+        raise ValueError(f"{name} must hold the same count of numbers in every row") from None
 
 
 def _check_nesting(text: str) -> None:
     brackets = _STRINGS.sub(b"", text.encode(errors="replace")).translate(None, _NO_BRACKETS)
     opens = np.frombuffer(brackets, np.uint8) & 2 > 0  # that bit is set in [ and {
-    if np.cumsum(np.where(opens, np.int8(1), np.int8(-1)), dtype=np.int32).max() > MAX_NESTING:
+    if (
+        np.cumsum(np.where(opens, np.int8(1), np.int8(-1)), dtype=np.int32).max(initial=0)
+        > MAX_NESTING
+    ):
         raise too_deep()

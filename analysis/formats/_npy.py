@@ -2,6 +2,7 @@
 
 import math
 import tokenize
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,45 @@ from numpy.typing import NDArray
 from analysis.formats._limits import check_size
 
 MAGIC = b"\x93NUMPY"
-_CHUNK_BYTES = 2**24
+# Small enough to stay in the processor's cache while its fields are picked out.
+_CHUNK_BYTES = 2**19
 _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
 }
 
 
-def read_npy(file: Any, file_bytes: int) -> NDArray:
-    """The array in an open ``.npy`` file of this size. Pickled objects are refused."""
+def read_npy(
+    file: Any, file_bytes: int, pick: Callable[[NDArray], dict[str, NDArray]]
+) -> dict[str, NDArray]:
+    """The parts that `pick` takes of the array in an open ``.npy`` file of this size.
+
+    A table is read piece by piece, so what is not picked takes no memory. Pickles are refused.
+    """
+    shape, fortran_order, dtype = _read_header(file)
+    needed, present = math.prod(shape) * dtype.itemsize, file_bytes - file.tell()
+    if needed > present:
+        raise ValueError(f"it is cut short, with {present:,} of {needed:,} bytes; copy it again")
+    check_size(needed, file_bytes)
+    if len(shape) != 1:
+        array = _fill(file, np.empty(math.prod(shape), dtype))
+        return pick(array.reshape(shape, order="F" if fortran_order else "C"))
+    (rows,) = shape
+    buffer = np.empty(min(rows, _CHUNK_BYTES // dtype.itemsize + 1), dtype)
+    parts = pick(buffer)
+    whole = {k: np.empty((rows, *v.shape[1:]), v.dtype, order="F") for k, v in parts.items()}
+    for start in range(0, rows, len(buffer) or 1):
+        count = len(_fill(file, buffer[: rows - start]))
+        for name, part in parts.items():
+            whole[name][start : start + count] = part[:count]
+    return whole
+
+
+def _read_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     try:
         shape, fortran_order, dtype = _HEADER_READERS[np.lib.format.read_magic(file)](file)
+        if not dtype.itemsize:
+            raise ValueError("its rows are empty")
     except (
         KeyError, ValueError, TypeError, SyntaxError, RecursionError, MemoryError,
         tokenize.TokenError,
@@ -31,13 +60,13 @@ def read_npy(file: Any, file_bytes: int) -> NDArray:
             "it holds pickled Python objects, which could run code and are never loaded; "
             "use the .npy file that Imspector exported"
         )
-    needed, present = math.prod(shape) * max(dtype.itemsize, 1), file_bytes - file.tell()
-    if needed <= present:
-        check_size(needed, file_bytes)
-        data, present = np.empty(needed, np.uint8), 0
-        # In pieces, because a zip reader would otherwise hold the whole array twice.
-        while present < needed and (count := file.readinto(data[present : present + _CHUNK_BYTES])):
-            present += count
-    if needed > present:
-        raise ValueError(f"it is cut short, with {present:,} of {needed:,} bytes; copy it again")
-    return np.ndarray(shape, dtype, buffer=data, order="F" if fortran_order else "C")
+    return shape, fortran_order, dtype
+
+
+def _fill(file: Any, array: NDArray) -> NDArray:
+    data = array.view(np.uint8)
+    for start in range(0, len(data), 16 * _CHUNK_BYTES):
+        piece = data[start : start + 16 * _CHUNK_BYTES]
+        if file.readinto(piece) < len(piece):
+            raise ValueError("it is cut short; copy it again")
+    return array

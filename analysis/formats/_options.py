@@ -52,6 +52,7 @@ class ReadOptions(Settings):
     columns: list[str] | dict[str, str] | None = None
     one_track: bool = False
     decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
     sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     applied_z_scale: Positive | None = None
 

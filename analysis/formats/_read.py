@@ -9,6 +9,7 @@ import pandas as pd
 
 from analysis.formats import _npy, _zip
 from analysis.formats._arrays import fields_of, localizations_from_arrays
+from analysis.formats._camera import with_origin_restored
 from analysis.formats._columns import localizations_from
 from analysis.formats._counts import count_columns
 from analysis.formats._json import looks_like_json, read_json
@@ -49,8 +50,8 @@ def read_localizations(path: str | PathLike[str], **options: Any) -> pd.DataFram
         ``{"East": "x_nm"}``. An empty name drops a column.
     one_track
         All rows are one trace. Otherwise, in a file without traces, each row is its own.
-    decimal, sheet
-        The decimal mark, "." or ",", and the name of a workbook's sheet.
+    decimal, encoding, sheet
+        The decimal mark, "." or ","; a code page other than Windows-1252; a workbook's sheet.
     applied_z_scale
         The factor that the file's z already includes.
     diameter_nm, offsets_nm, fwhm_nm, model, sbr, method
@@ -108,7 +109,7 @@ def _read(path: Path, options: ReadOptions, *, zipped: bool = False) -> pd.DataF
         start = file.read(520)
         if start.startswith(_npy.MAGIC):
             file.seek(0)
-            return localizations_from_arrays(fields_of(_npy.read_npy(file, size)), options, "npy")
+            return localizations_from_arrays(_npy.read_npy(file, size, fields_of), options, "npy")
     if not start:
         raise ValueError("it is empty; export or copy it again")
     if path.suffix.lower() == ".msr":
@@ -137,17 +138,20 @@ def _read(path: Path, options: ReadOptions, *, zipped: bool = False) -> pd.DataF
             f"it does not begin as a {path.suffix} file does; copy it again, "
             "or, if it is text, rename it to .csv"
         )
-    return _read_text(read_text(path, max_bytes=MAX_TEXT_BYTES), options)
+    return _read_text(path, options)
 
 
-def _read_text(text: str, options: ReadOptions) -> pd.DataFrame:
-    if looks_like_json(text):
+def _read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
+    text = read_text(path, max_bytes=MAX_TEXT_BYTES, encoding=options.encoding)
+    if looks_like_json(text) or path.suffix.lower() == ".json":
         return localizations_from_arrays(read_json(text), options, "json")
     from analysis.formats._delimited import read_delimited
 
     raw = read_delimited(text, options)
-    is_thunderstorm = {"frame", "intensity [photon]"} <= {h.lower() for h in raw.headers or ()}
-    return localizations_from(raw, options, "thunderstorm" if is_thunderstorm else "table")
+    table = localizations_from(raw, options, "table")
+    if {"frame", "photons", "offset_photon"} <= set(table):
+        table.attrs["format"] = "thunderstorm"
+    return with_origin_restored(table)
 
 
 def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -167,11 +171,11 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
         if not members[0].filename.lower().endswith(".npy"):
             with tempfile.TemporaryDirectory() as folder:
                 return _read(_zip.unpack(archive, members[0], Path(folder)), options, zipped=True)
-        arrays = {}
+        fields = {}
         for member in members:
             with archive.open(member) as file:
-                arrays[member.filename[:-4]] = _npy.read_npy(file, member.file_size)
-    fields = arrays if len(arrays) > 1 else fields_of(*arrays.values())
+                found = _npy.read_npy(file, member.file_size, fields_of)
+            fields |= {member.filename[:-4]: found["array"]} if "array" in found else found
     return localizations_from_arrays(fields, options, "npy")
 
 

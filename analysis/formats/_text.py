@@ -14,13 +14,17 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_WINDOWS_1252 = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(0x80, 0x100)}
 
 
-def read_text(path: Path, *, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
+def read_text(
+    path: Path, *, max_bytes: int = MAX_SETTINGS_BYTES, encoding: str | None = None
+) -> str:
     """The text of a file, without a byte-order mark and with ``\\n`` line ends.
 
-    UTF-8, UTF-16 and UTF-32 are recognized, and anything else is taken as Windows-1252. Numbers,
-    separators and the micro sign are the same in all Windows code pages for European scripts.
+    UTF-8, UTF-16 and UTF-32 are recognized. Other bytes are taken as Windows-1252, unless
+    `encoding` names the code page. Numbers, separators and the micro sign are the same in all
+    Windows code pages for European scripts.
 
     Raises
     ------
@@ -33,23 +37,28 @@ def read_text(path: Path, *, max_bytes: int = MAX_SETTINGS_BYTES) -> str:
         data = b"" if size > max_bytes else file.read(size or min(max_bytes, 2**28) + 1)
     if max(size, len(data)) > max_bytes:
         raise ValueError(f"it is larger than the limit of {max_bytes:,} bytes for such a file")
-    text = _decode(data).lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end with Ctrl-Z
+    text = (
+        _decode(data, encoding).lstrip("\ufeff").removesuffix("\x1a")
+    )  # DOS tools end with Ctrl-Z
     if "\0" in text:
         raise ValueError("it is not a text file; save it as plain text, best in UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _decode(data: bytes) -> str:
-    encoding = _declared_encoding(data[:_SAMPLE_BYTES])
+def _decode(data: bytes, encoding: str | None) -> str:
+    encoding = _declared_encoding(data[:_SAMPLE_BYTES]) or encoding
     try:
         return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}; try cp1250 or cp1251") from None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(
                 f"it is not valid {encoding.upper()} text at byte {error.start:,}; "
                 "it may be cut short, so copy or save it again"
             ) from None
-        return data.decode("cp1252", errors="replace")
+        # Byte by byte, because a file that two editors have touched can hold both.
+        return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _declared_encoding(start: bytes) -> str | None:

@@ -13,7 +13,7 @@ from analysis.callbacks import Analyzed
 from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._callback import analyze_run
 from analysis.callbacks._output import Output
-from analysis.callbacks._refinement import refinement_steps
+from analysis.callbacks._refinement import refinement_figure, refinement_steps
 from analysis.callbacks._run import RunView
 from analysis.formats._read import read_localizations
 from analysis.formats._write import format_for, write_localizations
@@ -76,6 +76,9 @@ class Runs:
             path.parent.mkdir(parents=True, exist_ok=True)
             self.figure(outcome.analysis_uid).savefig(path)
             summary["picture"] = str(path)
+            if (measures := refinement_figure(self._derived(outcome.analysis_uid))) is not None:
+                measures.savefig(path := path.with_stem(f"{path.stem}-measures"))
+                summary["measures_picture"] = str(path)
         return summary
 
     def export(
@@ -136,7 +139,9 @@ class Runs:
         position_columns(table, "trace", "t_s")
         output = Output(self._store.run_folder)
         output.append("primary", table)
-        tags = {"purpose": "import", "plan_name": "import", "analysis": {"name": "localizations"}}
+        # Frames mean a camera, which does not follow the molecule as a MINFLUX pattern does.
+        analysis = {"name": "localizations", "parameters": {"closed_loop": "frame" not in table}}
+        tags = {"purpose": "import", "plan_name": "import", "analysis": analysis}
         for name, document in output.documents(tags | {"source": table.attrs} | metadata):
             self._store(name, document)
         return output.uid

@@ -25,8 +25,8 @@ def import_file(
     """Store a file of localizations, tracks or counts as a run, or restore a run's .h5 file.
 
     --set settles what the file leaves open: unit, pixel_nm, time_unit, frame_s, columns,
-    one_track, decimal, sheet, applied_z_scale; for counts, diameter_nm or offsets_nm, fwhm_nm,
-    sbr and method.
+    one_track, decimal, encoding, sheet, applied_z_scale; for counts, diameter_nm or offsets_nm,
+    fwhm_nm, sbr and method.
     """
     with command(as_json) as answer, working("importing"):
         from analysis import read_localizations

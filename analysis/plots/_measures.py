@@ -1,0 +1,87 @@
+"""Pictures by which to judge a resolution, a drift correction and the steps found."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from analysis._frc import THRESHOLD
+from analysis._table import position_columns
+
+_MOST_STEPS_DRAWN = 25
+
+
+def plot_measures(
+    localizations: pd.DataFrame,
+    resolution_nm: float | None = None,
+    *,
+    frc: pd.DataFrame | None = None,
+    frc_trend: pd.DataFrame | None = None,
+    removed_drift: pd.DataFrame | None = None,
+    steps: pd.DataFrame | None = None,
+) -> Figure:
+    """A panel or two for each table that is given."""
+    panels: list[Callable[[Axes], None]] = []
+    if frc is not None:
+        panels.append(partial(_draw_frc, frc, resolution_nm))
+    if frc_trend is not None:
+        panels.append(partial(_draw_trend, frc_trend))
+    if removed_drift is not None:
+        panels.append(partial(_draw_drift, removed_drift))
+    if steps is not None:
+        panels += [partial(_draw_staircase, localizations, steps), partial(_draw_sizes, steps)]
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4.2 * columns, 3.4 * rows), dpi=150, layout="constrained")
+    for index, draw in enumerate(panels, 1):
+        draw(figure.add_subplot(rows, columns, index))
+    return figure
+
+
+def _draw_frc(curve: pd.DataFrame, resolution_nm: float | None, axes: Axes) -> None:
+    if resolution_nm:
+        curve = curve[curve.frequency_per_nm <= 2 / resolution_nm]
+        axes.axvline(1e3 / resolution_nm, color="0.5", linestyle=":")
+    axes.plot(1e3 * curve.frequency_per_nm, curve.frc)
+    axes.axhline(THRESHOLD, color="0.5", linestyle="--", label="1/7")
+    axes.legend()
+    title = f"FRC resolution {resolution_nm:.1f} nm" if resolution_nm else "No FRC resolution"
+    axes.set(title=title, xlabel="spatial frequency (1/µm)", ylabel="FRC of the trace means")
+
+
+def _draw_trend(trend: pd.DataFrame, axes: Axes) -> None:
+    axes.plot(trend.traces, trend.resolution_nm, "o-")
+    axes.set(title="Trend", xlabel="traces so far", ylabel="FRC resolution (nm)", ylim=(0, None))
+
+
+def _draw_drift(drift: pd.DataFrame, axes: Axes) -> None:
+    clock = drift.columns[0]
+    for axis in position_columns(drift):
+        axes.plot(drift[clock], drift[axis], ".-", label=axis[0])
+    axes.legend()
+    label = "time (s)" if clock == "t_s" else clock
+    axes.set(title="Drift that was subtracted", xlabel=label, ylabel="displacement (nm)")
+
+
+def _draw_staircase(localizations: pd.DataFrame, steps: pd.DataFrame, axes: Axes) -> None:
+    trace = steps.trace.mode()[0]
+    steps = steps[steps.trace == trace]
+    columns = position_columns(localizations)
+    track = localizations[localizations.trace == trace].dropna(subset=["t_s", *columns])
+    track = track.sort_values("t_s")
+    direction = np.linalg.lstsq(steps[[f"d{axis}" for axis in columns]], steps.step_nm)[0]
+    if len(steps) > _MOST_STEPS_DRAWN:
+        track = track[track.t_s < steps.t_s.iloc[_MOST_STEPS_DRAWN]]
+    along_nm = (track[columns] - track[columns].iloc[0]) @ direction
+    plateau_nm = along_nm.groupby(np.searchsorted(steps.t_s, track.t_s)).transform("mean")
+    axes.plot(track.t_s, along_nm, ".", color="0.7", markersize=2)
+    axes.plot(track.t_s, plateau_nm, drawstyle="steps-mid", color="C3", linewidth=1)
+    axes.set(title=f"Trace {trace}", xlabel="time (s)", ylabel="along the track (nm)")
+
+
+def _draw_sizes(steps: pd.DataFrame, axes: Axes) -> None:
+    axes.hist(steps.step_nm, bins=40)
+    axes.set(title=f"{len(steps):,} steps", xlabel="step (nm)", ylabel="steps")
