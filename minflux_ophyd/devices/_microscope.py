@@ -1,13 +1,11 @@
 """All devices of one instrument, as plans get them."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ophyd_async.core import AsyncStatus
 
 from analysis._beams import Beam
 from analysis._settings import unknown_name
@@ -20,8 +18,6 @@ from minflux_ophyd.devices._positioners import Deflectors, Scanner
 from minflux_ophyd.drivers import Clock, LoopDriver
 from minflux_ophyd.loop._compile import Wiring
 from minflux_ophyd.loop._table import DAC_VOLTS_PER_CODE
-
-logger = logging.getLogger(__name__)
 
 IMMOBILE_V = DAC_VOLTS_PER_CODE  # the limit of a scanner that must not move; 0 would mean none
 
@@ -117,30 +113,3 @@ class Microscope:
     async def _beam_position_nm(self) -> list[float]:
         lateral_nm = np.add(await self.mirror.positions_nm(), await self.eod.slow.positions_nm())
         return [*lateral_nm, *([0.0] if self.off_board else await self.focus.positions_nm())]
-
-
-class LightGuard:
-    """Closes every gate when a plan that has set it pauses or ends, however it ends.
-
-    The RunEngine awaits `stop` on all that a plan has set, even after a halt, which skips the
-    plan's own clean-up.
-    """
-
-    name = "light_guard"
-    parent = None
-
-    def __init__(self, microscope: Microscope) -> None:
-        self._microscope = microscope
-
-    @AsyncStatus.wrap
-    async def set(self, value: object) -> None:
-        await self._microscope.loop.unstage()  # a halted plan may have left its program on hold
-
-    async def stop(self, success: bool = True) -> None:
-        closers = {"loop": self._microscope.loop.pause}
-        closers |= {name: laser.gate.pause for name, laser in self._microscope.lasers.items()}
-        for name, close in closers.items():
-            try:
-                await close()
-            except Exception as error:  # the other gates must still close
-                logger.error("could not turn off the light of %s: %s", name, error)

@@ -1,11 +1,16 @@
 """What all real drivers share: their life cycle, their errors and their report."""
 
+import asyncio
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from types import ModuleType
-from typing import cast
+from typing import TypeVar, cast
+
+T = TypeVar("T")
+
+_SLICES = 20
 
 
 class DeviceError(RuntimeError):
@@ -74,3 +79,21 @@ def require_within(name: str, value: object, low: float, high: float, unit: str)
     ):
         raise ValueError(f"{name} = {value!r} is refused; allowed: {low:g} to {high:g} {unit}")
     return float(value)
+
+
+async def within(timeout_s: float, work: Awaitable[T]) -> T:
+    """Await `work`, or raise TimeoutError.
+
+    Time is counted in slices, so that a stall of the host, such as a slow write to the catalog,
+    is not blamed on a part whose answer is waiting.
+    """
+    task = asyncio.ensure_future(work)
+    try:
+        for _ in range(_SLICES):
+            await asyncio.wait([task], timeout=timeout_s / _SLICES)
+            if task.done():
+                return task.result()
+        raise TimeoutError
+    finally:
+        if not task.cancel() and not task.cancelled():
+            task.exception()  # a cancelled caller has no use for it

@@ -24,7 +24,7 @@ class _Head(TextDriver[L]):
     """What all heads do alike. Each make adds its own words."""
 
     _limits_mw: tuple[float, float]
-    _switched_on = False
+    _wanted_on = _switched_on = False
 
     async def _write_power(self, power_mw: float) -> None:
         raise NotImplementedError
@@ -63,20 +63,22 @@ class _Head(TextDriver[L]):
         await self._write_power(require_within(name, power_mw, *self._limits_mw, "mW"))
 
     async def set_emission(self, on: bool) -> None:
+        self._wanted_on = on
         if not on:
             self._switched_on = False
             await self._switch(False)
             return
 
-        async def is_ready() -> bool:
+        async def is_settled() -> bool:
             if faults := await self._head_faults():
                 raise DeviceError(self.name, "; ".join(faults))
-            return await self._is_ready()
+            return await self._is_ready() or not self._wanted_on
 
-        if not await is_ready():
+        # An "off" that came in the meantime wins.
+        if not await is_settled() and not await self.emission() and self._wanted_on:
             await self._switch(True)
-            await self._wait_until(is_ready, self.settings.start_timeout_s, "it did not emit")
-        self._switched_on = True
+        await self._wait_until(is_settled, self.settings.start_timeout_s, "it did not emit")
+        self._switched_on = self._wanted_on
 
 
 class MpbSettings(LaserSettings):

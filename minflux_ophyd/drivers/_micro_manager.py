@@ -21,6 +21,8 @@ class CameraSettings(Settings):
     device: str
     adapter_folder: str | None = None
     """Where Micro-Manager is installed, if pymmcore-plus does not find it."""
+    init_properties: dict[str, str | int | float] = Field(default_factory=dict)
+    """Those that are set before the camera starts, such as which of two it is."""
     properties: dict[str, str | int | float] = Field(default_factory=dict)
     roi: tuple[CountOrZero, CountOrZero, Count, Count] | None = None
     """The first column and row, and the width and height, on the sensor."""
@@ -59,6 +61,8 @@ class MicroManagerCamera(ThreadedDriver):
                 "Micro-Manager's adapters (mmcore install) and the camera's own driver, or set "
                 f"settings.adapter_folder. Micro-Manager says: {self._explain(error):.300}",
             ) from None
+        for key, value in settings.init_properties.items():
+            core.setProperty(_LABEL, key, value)
         core.initializeDevice(_LABEL)
         core.setCameraDevice(_LABEL)
         for key, value in settings.properties.items():
@@ -110,6 +114,12 @@ class MicroManagerCamera(ThreadedDriver):
 class MicroManagerStream(MicroManagerCamera):
     """A free-running camera of the system lock. Its exposure and rate are `properties`."""
 
+    _failure: DeviceError | None = None
+
+    async def faults(self) -> list[str]:
+        failure, self._failure = self._failure, None
+        return [failure.cause] if failure else []
+
     async def prepare(self) -> None:
         def start() -> None:
             self._core.setCircularBufferMemoryFootprint(_BUFFER_MB)
@@ -126,4 +136,8 @@ class MicroManagerStream(MicroManagerCamera):
             frames = [self._upright(image) for image in images[-_KEPT_FRAMES:]]
             return np.array(frames, np.uint16).reshape(len(frames), *self._size()[::-1])
 
-        return await self._call(take)
+        try:
+            return await self._call(take)
+        except DeviceError as error:  # the lock asks in the background, where no plan hears it
+            self._failure = error
+            raise

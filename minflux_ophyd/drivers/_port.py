@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 
 import anyio
 
+from minflux_ophyd.drivers._base import within
+
 T = TypeVar("T")
 
 _QUIET_S = 0.03
@@ -108,8 +110,7 @@ class Port:
         self._in_step, self._inbox.data, reply = False, b"", b""
         self._transport.write(message)
         try:
-            with anyio.fail_after(self._timeout_s):
-                reply = await self._next_reply()
+            reply = await within(self._timeout_s, self._next_reply())
             answer = parse(reply)
         except ValueError:
             raise PortError(self._explain_garbage(message, reply or self._inbox.data)) from None
@@ -127,11 +128,15 @@ class Port:
 
     async def _find_step(self) -> None:
         inbox = self._inbox
-        self._unanswered_probes += 1
-        self._transport.write(self._framing.identify)
-        with anyio.move_on_after(self._timeout_s):
+
+        async def all_answers() -> None:
             while inbox.data.count(self._identity) < self._unanswered_probes:
                 await inbox.more()
+
+        self._unanswered_probes += 1
+        self._transport.write(self._framing.identify)
+        with suppress(TimeoutError):
+            await within(self._timeout_s, all_answers())
         # Earlier probes may have been lost for good, so after the time-out one answer will do.
         if self._identity not in inbox.data:
             raise TimeoutError
@@ -157,16 +162,16 @@ class Port:
             return
         await self.close()
         inbox = _Inbox()
+        opening = self._serialx.create_serial_connection(
+            asyncio.get_running_loop(), lambda: inbox, self.address, **self._options
+        )
         try:
-            with anyio.fail_after(max(self._timeout_s, 3)):
-                self._transport, _ = await self._serialx.create_serial_connection(
-                    asyncio.get_running_loop(), lambda: inbox, self.address, **self._options
-                )
+            self._transport, _ = await within(max(self._timeout_s, 3), opening)
         except (OSError, ValueError, self._serialx.SerialException) as error:
             lost = "the connection is lost: " if self._identity else ""
             raise PortError(
-                f"{lost}cannot open {self.address} ({error or 'time-out'}); check the address, "
-                "the cable and the power, and that no other program has it open"
+                f"{lost}cannot open {self.address} ({str(error) or 'time-out'}); check the "
+                "address, the cable and the power, and that no other program has it open"
             ) from None
         self._inbox, self._unanswered_probes = inbox, 0
 

@@ -101,12 +101,12 @@ class WireDriver(Driver, Generic[S]):
     async def _wait_until(
         self, is_done: Callable[[], Awaitable[bool]], timeout_s: float, what: str
     ) -> None:
-        deadline_s, pause_s = anyio.current_time() + timeout_s, _FIRST_POLL_S
+        waited_s, pause_s = 0.0, _FIRST_POLL_S
         while not await is_done():
-            if anyio.current_time() > deadline_s:
+            if waited_s > timeout_s:
                 raise DeviceError(self.name, f"time-out: {what} within {timeout_s:g} s")
             await anyio.sleep(pause_s)
-            pause_s = min(1.5 * pause_s, _LAST_POLL_S)
+            waited_s, pause_s = waited_s + pause_s, min(1.5 * pause_s, _LAST_POLL_S)
 
 
 class TextDriver(WireDriver[S]):

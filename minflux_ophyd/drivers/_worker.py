@@ -5,9 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import anyio
-
-from minflux_ophyd.drivers._base import DeviceError, Driver
+from minflux_ophyd.drivers._base import DeviceError, Driver, within
 
 T = TypeVar("T")
 
@@ -45,13 +43,12 @@ class ThreadedDriver(Driver):
         if self._thread is None:
             raise DeviceError(self.name, "it is not connected")
         limit_s = lasts_s + self._timeout_s
-        with anyio.move_on_after(limit_s):
-            try:
-                return await asyncio.wrap_future(self._thread.submit(work))
-            except DeviceError:
-                raise
-            except Exception as error:
-                raise DeviceError(self.name, self._explain(error)) from error
-        raise DeviceError(
-            self.name, f"time-out: no answer within {limit_s:g} s; check its power and cable"
-        )
+        try:
+            return await within(limit_s, asyncio.wrap_future(self._thread.submit(work)))
+        except DeviceError:
+            raise
+        except TimeoutError:
+            cause = f"time-out: no answer within {limit_s:g} s; check its power and cable"
+            raise DeviceError(self.name, cause) from None
+        except Exception as error:
+            raise DeviceError(self.name, self._explain(error)) from error

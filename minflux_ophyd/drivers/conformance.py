@@ -1,0 +1,213 @@
+"""The tests that every driver of a protocol must pass, twin or real.
+
+Each takes a driver that is connected and prepared, and raises AssertionError with what is wrong.
+**They move the part and turn on its light**, and leave it dark and where it was.
+
+Examples
+--------
+>>> async def test_my_stage():
+...     async with conformance.running(MyStage("stage", address="COM3")) as stage:
+...         await conformance.check_stage(stage)
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from analysis._records import RECORD
+from minflux_ophyd import drivers
+from minflux_ophyd.loop import LoopProgram, Step, exposures_of
+from minflux_ophyd.loop._compile import Deflection, Wiring, compile_program
+
+__all__ = [
+    "check_analog",
+    "check_attenuator",
+    "check_camera",
+    "check_counter",
+    "check_flip",
+    "check_laser",
+    "check_lock_camera",
+    "check_loop",
+    "check_modulator",
+    "check_stage",
+    "running",
+]
+
+D = TypeVar("D", bound=drivers.Driver)
+
+
+def _require(condition: object, rule: str) -> None:
+    if not condition:
+        raise AssertionError(rule)
+
+
+def _require_close(got: Any, wanted: Any, tolerance: float, what: str) -> None:
+    is_close = np.shape(got) == np.shape(wanted) and np.allclose(got, wanted, 0, tolerance)
+    _require(is_close, f"{what} must read back {wanted} within {tolerance:g}, not {got}")
+
+
+async def _require_dark(driver: Any, when: str) -> None:
+    for question in ("emission", "is_open"):
+        if hasattr(driver, question):
+            _require(not await getattr(driver, question)(), f"the light must be off {when}")
+
+
+@asynccontextmanager
+async def running(driver: D) -> AsyncIterator[D]:
+    """Take a new driver through its life cycle, check that, and yield it ready for use."""
+    try:
+        await driver.connect()
+        _require((await driver.report()).identity, "report() must give an identity")
+        _require(await driver.faults() == [], "faults() of a healthy part must be []")
+        await driver.prepare()
+        await _require_dark(driver, "after prepare()")
+        yield driver
+        _require(await driver.faults() == [], "faults() must still be [] after use")
+    finally:
+        await driver.disconnect()
+    await driver.disconnect()  # twice does no harm
+
+
+async def check_analog(
+    driver: drivers.AnalogDriver, *, axes: int, volts: float = 0.5, tolerance_v: float = 1e-3
+) -> None:
+    start_v = list(await driver.read_v())
+    _require(len(start_v) == axes, f"read_v() must give {axes} values, not {start_v}")
+    for sign in (1, -1):
+        target_v = [sign * volts / (axis + 1) for axis in range(axes)]
+        await driver.write_v(target_v)
+        _require_close(await driver.read_v(), target_v, tolerance_v, "the voltages")
+    await driver.write_v(start_v)
+
+
+async def check_stage(
+    driver: drivers.StageDriver, *, step_nm: float = 300.0, tolerance_nm: float = 5.0
+) -> None:
+    async def positions_nm() -> list[float]:
+        return list(await asyncio.gather(*map(driver.position_nm, range(3))))
+
+    start_nm = await positions_nm()
+    target_nm = list(start_nm)
+    for axis in range(3):
+        target_nm[axis] -= np.copysign(step_nm / (axis + 1), start_nm[axis])  # towards the middle
+        await driver.move(axis, target_nm[axis])
+        _require_close(await positions_nm(), target_nm, tolerance_nm, "a move of one axis")
+    # Plans move several axes at once, and a pause cancels a request at any moment.
+    cancelled = asyncio.ensure_future(driver.position_nm(0))
+    for _ in range(3):
+        await asyncio.sleep(0)
+    cancelled.cancel()
+    await asyncio.gather(*(driver.move(axis, start_nm[axis]) for axis in range(3)))
+    _require_close(await positions_nm(), start_nm, tolerance_nm, "a move of all axes")
+
+
+async def check_laser(driver: drivers.LaserDriver, *, powers_mw: Sequence[float]) -> None:
+    """`powers_mw` are two or more that are safe."""
+    try:
+        for on in (False, True, True, False, False):
+            await driver.set_emission(on)
+            for power_mw in powers_mw:
+                await driver.set_power_mw(power_mw)
+                _require_close(await driver.power_mw(), power_mw, 0.01 * power_mw, "the power")
+                _require(await driver.emission() == on, f"emission() must be {on} at any power")
+    finally:
+        await driver.set_emission(False)
+
+
+async def check_attenuator(driver: drivers.AttenuatorDriver) -> None:
+    try:
+        for share in (0.25, 1.0, 0.5, 0.0):
+            await driver.set_transmission(share)
+            _require_close(await driver.transmission(), share, 0.02 * share, "the transmission")
+    finally:
+        await driver.set_transmission(0)
+
+
+async def check_modulator(driver: drivers.ModulatorDriver, *, shapes: Sequence[str]) -> None:
+    try:
+        for shape in shapes:
+            await driver.open(shape)
+            _require(await driver.is_open(), f"is_open() must be true after open({shape!r})")
+        for _ in range(2):
+            await driver.close()
+            await _require_dark(driver, "after close()")
+    finally:
+        await driver.close()
+
+
+async def check_flip(driver: drivers.FlipDriver) -> None:
+    start = await driver.position()
+    _require(start in (0, 1), f"position() must be 0 or 1, not {start!r}")
+    for position in (1 - start, 1 - start, start):
+        await driver.move(position)
+        _require(await driver.position() == position, "move() must return only at rest")
+
+
+async def check_counter(driver: drivers.CounterDriver, *, duration_s: float = 0.4) -> None:
+    """The rate must be steady, with 25 counts or more in `duration_s`. Dark counts may do."""
+    long, short = await driver.count(duration_s), await driver.count(duration_s / 4)
+    _require(isinstance(long, Integral), f"count() must give a whole number, not {long!r}")
+    _require(long >= 25, f"{long} counts in {duration_s:g} s are too few to check")
+    spread = np.sqrt(long + 16 * short)
+    _require(abs(long - 4 * short) < 6 * spread, "counts must start at 0 and grow with duration")
+
+
+async def check_camera(driver: drivers.CameraDriver, *, exposure_s: float = 0.01) -> None:
+    first = await driver.snap(exposure_s)
+    _require(first.ndim == 2 and first.dtype == np.uint16, "snap() must give a 2D uint16 image")
+    second = await driver.snap(2 * exposure_s)
+    _require(second.shape == first.shape, "all images must have one shape")
+    _require(not np.shares_memory(first, second), "each image must be an array of its own")
+
+
+async def check_lock_camera(
+    driver: drivers.LockCameraDriver, *, clock: drivers.Clock, wait_s: float = 0.1
+) -> None:
+    await driver.frames()
+    await clock.sleep(wait_s)
+    frames = await driver.frames()
+    _require(frames.ndim == 3 and frames.dtype == np.uint16, "frames() must give 3D uint16")
+    _require(len(frames), f"there must be a frame after {wait_s:g} s")
+    _require((await driver.frames()).shape[1:] == frames.shape[1:], "frames must keep their shape")
+
+
+async def check_loop(driver: drivers.LoopDriver, *, gate_line: int = 0) -> None:
+    """Runs programs that open `gate_line`, with the scanners near 0 V."""
+    plane, line = Deflection(1e3 * np.eye(2), 1.0), Deflection(1e3 * np.eye(1), 1.0)
+    wiring = Wiring(plane, plane, plane, line, {"beam": gate_line}, {"apd": 0})
+
+    async def start(cycles: int) -> None:
+        step = Step(name="wait", exposures=exposures_of("beam", [(0, 0)]), cycle_limit=cycles)
+        await driver.start(
+            compile_program(LoopProgram(steps=(step,), detector="apd"), wiring), (0, 0, 0)
+        )
+
+    async def read_to_end(blocks: list[drivers.LoopBlock]) -> int:
+        while not (blocks and blocks[-1].finished):
+            blocks.append(await driver.read())
+        records = np.concatenate([block.records for block in blocks])
+        _require(records.dtype == RECORD, "records must have the layout RECORD")
+        is_whole = np.array_equal(records["cycle"], np.arange(len(records)))
+        _require(is_whole and not blocks[-1].dropped, "cycles must count from 0 without a gap")
+        _require((np.diff(records["t_s"]) > 0).all(), "time must rise from cycle to cycle")
+        return len(records)
+
+    try:
+        await start(100)
+        _require(await read_to_end([]) == 100, "a program of 100 cycles must give 100 records")
+        await start(10**9)
+        await driver.hold()
+        blocks = [await driver.read(), await driver.read(), await driver.read()]
+        _require(not len(blocks[-1].records), "a program on hold must record nothing")
+        _require(not blocks[-1].finished, "a program on hold is not finished")
+        await driver.release()
+        while not len(blocks[-1].records):
+            blocks.append(await driver.read())
+        await driver.stop()
+        await read_to_end(blocks)
+    finally:
+        await driver.stop()
