@@ -15,7 +15,10 @@ _LEAST_SIGNIFICANCE = 10.0  # standard deviations of the noise
 
 @dataclass(frozen=True)
 class DoughnutFit:
-    """I = floor + height e u exp(-u), with u = 4 ln2 |to_fwhm (r - centre)|²."""
+    """I = floor + height e u exp(-u), with u = 4 ln2 |to_fwhm (r - centre)|².
+
+    The fit also lets the ring be brighter on one side, which would otherwise change its size.
+    """
 
     floor: float
     height: float
@@ -50,7 +53,8 @@ def fit_doughnut(image: Floats, points_nm: Floats) -> DoughnutFit:
 
     def residuals(parameters: Floats) -> Floats:
         fit = _unpacked(parameters, image.ndim)
-        return fit.floor + fit.height * fit.shape(points) - values
+        lopsided = 1 + (points - fit.centre_nm)[:, :2] @ parameters[-2:] / 1000
+        return fit.floor + fit.height * fit.shape(points) * lopsided - values
 
     best = min(
         (least_squares(residuals, start, max_nfev=40) for start in _starts(image, points_nm)),
@@ -71,8 +75,8 @@ def fit_doughnut(image: Floats, points_nm: Floats) -> DoughnutFit:
 
 
 def _unpacked(parameters: Floats, axes: int) -> DoughnutFit:
-    """Floor, height, shear, the centre in units of 100 nm, and the inverse sizes in 1/µm."""
-    to_fwhm = np.diag(parameters[3 + axes :])
+    """Floor, height, shear, the centre in 100 nm, the inverse sizes in 1/µm; two slopes follow."""
+    to_fwhm = np.diag(parameters[3 + axes : -2])
     to_fwhm[0, 1] = to_fwhm[1, 0] = parameters[2]
     return DoughnutFit(parameters[0], parameters[1], 100 * parameters[3 : 3 + axes], to_fwhm / 1000)
 
@@ -90,7 +94,7 @@ def _starts(image: Floats, points_nm: Floats) -> list[Floats]:
         (points[smooth.argmin()], 1.2 * extent_nm),
     )
     floor = (smooth.min() - image.min()) / np.ptp(image)
-    return [np.r_[floor, 1 - floor, 0, centre / 100, 1000 / size] for centre, size in guesses]
+    return [np.r_[floor, 1 - floor, 0, centre / 100, 1000 / size, 0, 0] for centre, size in guesses]
 
 
 def _require_doughnut(result: OptimizeResult, values: Floats, shape: tuple[int, ...]) -> None:

@@ -9,7 +9,7 @@ from analysis._settings import unknown_name
 from analysis.callbacks._output import Output
 from minflux_ophyd.app._calibrations import beams_for
 from minflux_ophyd.app._instrument_file import InstrumentSource, load_instrument
-from minflux_ophyd.app._wiring import simulated_parts
+from minflux_ophyd.app._parts import simulated_parts
 from minflux_ophyd.catalog._store import Store
 
 
