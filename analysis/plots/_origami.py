@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
@@ -49,15 +50,8 @@ def draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str) 
         return
 
     image, domains, profile = figure.subplots(1, 3)
-    extent_nm = field_nm(result)
-    width_nm = extent_nm[1] - extent_nm[0]
-    blur_nm = float(f"{result.domains.crb_nm.median() / 2:.1g}")
-    rendering = render(
-        result.localizations, pixel_nm=width_nm / 300, blur_nm=blur_nm, extent_nm=extent_nm
-    )
-    draw_rendering(image, rendering)
-    image.set_title(f"{len(result.localizations):,} localizations, {blur_nm:g} nm blur", size=10)
-    _draw_domains(domains, result, extent_nm)
+    draw_image(image, result.localizations, result)
+    _draw_domains(domains, result, _field_nm(result))
     _draw_profile(profile, result)
     headline = (
         f"{len(result.domains)} domain{'s' * (len(result.domains) != 1)}, precision "
@@ -66,7 +60,16 @@ def draw_origami(figure: Figure | SubFigure, result: OrigamiResult, title: str) 
     figure.suptitle(f"{title}: {headline}" if title else headline, parse_math=False)
 
 
-def field_nm(result: OrigamiResult) -> Extent:
+def draw_image(axes: Axes, points: pd.DataFrame, result: OrigamiResult) -> None:
+    """Render `points` with the field and the blur that suit `result`."""
+    extent_nm = _field_nm(result)
+    pixel_nm = (extent_nm[1] - extent_nm[0]) / 300
+    blur_nm = float(f"{result.domains.crb_nm.median() / 2:.1g}")
+    draw_rendering(axes, render(points, pixel_nm=pixel_nm, blur_nm=blur_nm, extent_nm=extent_nm))
+    axes.set_title(f"{len(points):,} localizations, {blur_nm:g} nm blur", size=10)
+
+
+def _field_nm(result: OrigamiResult) -> Extent:
     """A square around the domains."""
     centres_nm = result.domains[["x_nm", "y_nm"]].to_numpy()
     low, high = centres_nm.min(axis=0), centres_nm.max(axis=0)

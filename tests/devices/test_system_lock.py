@@ -9,6 +9,7 @@ from origami_scoring import image, score
 
 from analysis._lock_records import LockState
 from minflux_ophyd.app._lookup import view_of
+from sim_devices._lock_cameras import LockCameraTwin
 
 DRIFTING = {"drift_nm_s": [1.0, -1.0, 1.0], "drift_walk_nm": 0.5}
 
@@ -127,6 +128,23 @@ def test_nothing_winds_up_at_the_limit(locked):
     now_nm = session.virtual.sample_shift_nm()
     assert np.abs(now_nm - start_nm + true_path_nm(session, 5))[:, 0].max() < 1
     assert not session.microscope.lock.problem
+
+
+def test_a_failing_camera_is_reported_and_outlasted(locked, monkeypatch):
+    session = locked()
+    lock, start_nm = session.microscope.lock, session.virtual.sample_shift_nm()
+
+    async def unplugged(self):
+        raise OSError("cable pulled")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LockCameraTwin, "frames", unplugged)
+        wait(session, 5)
+    assert "cable pulled" in lock.problem
+    assert not session.virtual.world["stage"].any()
+    wait(session, 2)
+    assert not lock.problem
+    assert session.virtual.sample_shift_nm() == pytest.approx(start_nm, abs=1.5)
 
 
 def test_it_cannot_engage_without_its_fiducial(locked):

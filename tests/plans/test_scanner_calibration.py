@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from analysis.callbacks import AnalysisError
-from plans._scanner_calibration import scanner_calibration
+from plans import scanner_calibration
 from plans._stubs import NoEmitterError
 from sim_devices._microscope import true_nm_per_volt
 

@@ -9,10 +9,8 @@ from scipy.spatial import KDTree
 import plans
 from analysis._camera import IdealCamera
 from analysis._origami_result import OrigamiResult
-from analysis._render import render
 from analysis.callbacks._analyses.origami import stored_results
-from analysis.plots._localizations import draw_rendering
-from analysis.plots._origami import draw_origami, field_nm
+from analysis.plots._origami import draw_image, draw_origami
 from minflux_ophyd.app._presets import PLAN_ARGUMENTS
 from minflux_ophyd.app.reproduce._lab import Lab, Row
 
@@ -63,10 +61,8 @@ def _image(lab: Lab, sample: str) -> OrigamiResult:
 
 def _draw_camera(axes: Axes, result: OrigamiResult, sigma_nm: float, seed: int) -> None:
     """As many localizations around the same domains, scattered by the camera's bound."""
-    domains, extent_nm = result.domains, field_nm(result)
+    domains = result.domains
     centres_nm = np.repeat(domains[["x_nm", "y_nm"]].to_numpy(), domains.localizations, axis=0)
     position_nm = np.random.default_rng(seed).normal(centres_nm, sigma_nm)
     points = pd.DataFrame(position_nm, columns=["x_nm", "y_nm"])
-    pixel_nm, blur_nm = (extent_nm[1] - extent_nm[0]) / 300, round(sigma_nm / 2, 1)
-    draw_rendering(axes, render(points, pixel_nm=pixel_nm, blur_nm=blur_nm, extent_nm=extent_nm))
-    axes.set_title(f"The same photons, {blur_nm:g} nm blur", size=10)
+    draw_image(axes, points, result)
