@@ -11,7 +11,13 @@ from analysis._settings import Count, NonNegative, Positive
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import LoopProgram, SequenceSource, load_sequence
-from minflux_ophyd.loop._scout import ACTIVATION_BEAM, Scouting, default_power_mw, scout_and_zoom
+from minflux_ophyd.loop._scout import (
+    ACTIVATION_BEAM,
+    ACTIVATION_MW,
+    Scouting,
+    default_power_mw,
+    scout_and_zoom,
+)
 from plans._arguments import checked_plan
 from plans._background import measure_background
 from plans._stubs import check_setup, fly_program, point_at, set_powers
@@ -33,7 +39,7 @@ def iterative_imaging(
     scout_mw: Positive = _SCOUTING.scout_mw,
     scout_photons: Count = _SCOUTING.scout_photons,
     scout_timeout_s: Positive = _SCOUTING.scout_timeout_s,
-    activation_mw: NonNegative = 0.0015,
+    activation_mw: NonNegative = ACTIVATION_MW,
     background_hz_per_mw: NonNegative | None = None,
     rings: bool = False,
     wavelength_nm: Count = 642,

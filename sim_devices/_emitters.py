@@ -62,7 +62,7 @@ def populate(sample: Sample, rng: np.random.Generator) -> tuple[NDArray[np.void]
     world["d_nm2_s"] = np.multiply([motion.d_um2_s, motion.second_d_um2_s or 0], _NM2_PER_UM2)
     if motion.second_d_um2_s is not None:
         world["state_s"] = motion.state_s
-    world["mobile"] = world["d_nm2_s"].any() or motion.step_hz > 0
+    world["mobile"] = sample.moves
     world["moving_axes"] = 3 if motion.along_z else 2
     if motion.cell_nm:
         length_nm, diameter_nm = motion.cell_nm

@@ -95,12 +95,12 @@ class PaintOrigami(SampleRecipe):
     field_nm: Positive = 2400.0
     grid: tuple[Count, Count] = (4, 3)
     spacing_nm: Positive = 20.0
-    imager_nanomolar: Positive = 2.0
+    imager_nanomolar: Positive = 5.0
     bound_s: Positive = 0.3
     brightness_hz: Positive = 7e6
     burst_photons: Positive = 30_000
     """The mean number of photons until a bound imager bleaches."""
-    background_hz_per_mw_nanomolar: NonNegative = 40_000
+    background_hz_per_mw_nanomolar: NonNegative = 16_000
 
     def prepare(self, rng: np.random.Generator) -> Sample:
         cells = np.indices(self.grid).reshape(2, -1).T

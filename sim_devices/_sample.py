@@ -93,6 +93,10 @@ class Sample:
             )
         object.__setattr__(self, "sites_nm", np.pad(sites_nm, ((0, 0), (0, 3 - sites_nm.shape[1]))))
 
+    @property
+    def moves(self) -> bool:
+        return bool(self.motion.d_um2_s or self.motion.second_d_um2_s or self.motion.step_hz)
+
 
 class SampleRecipe(Settings):
     """The settings of a named sample, which `--set sample.KEY=VALUE` changes."""
