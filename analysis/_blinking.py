@@ -74,7 +74,8 @@ def fit_blinking(
     if np.count_nonzero(np.diff(on)) < 2:
         return Blinking(on, np.nan, np.nan, on_hz, off_hz)
     off_s, on_s = _spells(totals, on, switch) * cycle_s
-    if not max(on_s, off_s) < len(totals) * cycle_s:  # less than one blink is expected in all
+    # Less than one blink in all, or blinks too short to tell from noise.
+    if not (max(on_s, off_s) < len(totals) * cycle_s and min(on_s, off_s) > cycle_s):
         on_s = off_s = np.nan
     return Blinking(on, on_s, off_s, on_hz, off_hz)
 

@@ -9,9 +9,10 @@ from analysis._track import Track
 
 _MOST_ROUNDS = 30
 # The paper lets the fit run to the end of the track. A low estimate then asks for a long fit,
-# which keeps it low: the mean D falls 13 % short at X = 1600 with 1,200 points. Too low a limit
-# leaves short closed-loop tracks only the lags at which their errors are correlated.
-_LONGEST_SHARE = 0.4
+# which keeps it low: the mean D falls 13 % short at X = 1600 with 1,200 points.
+_LONGEST_SHARE = 0.25
+# That would leave a short closed-loop track only the lags at which its errors are correlated.
+_SHORT_TRACK_SHARE, _SHORT_TRACK_LAGS = 0.5, 250
 _MOST_PAIRS = 2e8  # keeps the MSD of a long track with uneven times under a second
 _CYCLE_TOLERANCE = 0.1  # fit lengths that take turns are harmless if their D agree this well
 
@@ -50,7 +51,8 @@ def fit_line(track: Track) -> Line:
         return Line(np.nan, np.nan, 0, False)
     shortest, longest = int(np.argmax(np.isfinite(slopes))) + 1, len(slopes)
     steps = round((track.t_s[-1] - track.t_s[0]) / track.step_s)
-    longest = min(longest, max(int(_LONGEST_SHARE * steps), 3))
+    allowed = max(_LONGEST_SHARE * steps, min(_SHORT_TRACK_SHARE * steps, _SHORT_TRACK_LAGS), 3)
+    longest = min(longest, int(allowed))
     tried: list[int] = []
     lags = max(min(steps // 10, longest), shortest)
     while lags not in tried and len(tried) < _MOST_ROUNDS:

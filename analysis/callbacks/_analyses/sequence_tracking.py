@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from analysis._attempts import zoom_indices
 from analysis._records import RECORD
 from analysis._settings import NonNegative
+from analysis._track_segments import first_lit_stretch
 from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
 from analysis._zoom_mle import localize_zoom
-from analysis.callbacks._analyses.tracking import figure, summarize
+from analysis.callbacks._analyses.tracking import Following, figure, summarize
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
@@ -25,16 +26,22 @@ class Parameters(DiffusionSettings):
     background_hz: NonNegative = 0.0
     """The count rate without an emitter that the laser's full power adds."""
     dark_hz: NonNegative = 0.0
+    min_sbr: NonNegative = 0.5
+    """A track ends where its signal falls below this many times the background."""
 
 
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
     program = run.program()
-    tracks, photons, count = [], 0, 0
-    for records in _batches(run, zoom_indices(program)):
+    following = Following(run, zoom_indices(program))
+    least_hz = (1 + parameters.min_sbr) * _background_hz(program, parameters)
+    tracks, photons, count, dim = [], 0, 0, 0
+    for records in _batches(following):
         table = localize_zoom(
             records, program, run.beam, steps="repeated",
             background_hz=parameters.background_hz, dark_hz=parameters.dark_hz,
         )  # fmt: skip
+        lit = first_lit_stretch(table.trace.to_numpy(), table.rate_hz.to_numpy() >= least_hz)
+        table, dim = table[lit], dim + np.count_nonzero(~lit)
         tables = tabulate(split_tracks(table), parameters)
         output.append("primary", table)
         output.append("tracks", tables.tracks)
@@ -43,14 +50,28 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         photons, count = photons + table.photons.sum(), count + len(table)
     return summarize_tracks(pd.concat(tracks, ignore_index=True)) | {
         "photons_per_localization": photons / count if count else np.nan,
+        "localizations_of_background": dim,
         "sequence_notes": run.start["sequence"]["notes"],
+        **following.ending(),
     }
 
 
-def _batches(run: RunView, steps: list[int]) -> Iterator[NDArray[np.void]]:
+def _background_hz(program: dict[str, Any], parameters: Parameters) -> float:
+    """The `rate_hz` that background alone gives in the dimmest of the steps that repeat."""
+    names = [step["name"] for step in program["steps"]]
+    last = zoom_indices(program)[-1]
+    rates_hz = []
+    for step in program["steps"][names.index(program["steps"][last]["on_success"]) : last + 1]:
+        duty = step["gate_s"] * sum(e["dwell"] for e in step["exposures"]) / step["cycle_s"]
+        power = step["exposures"][0]["power"]
+        rates_hz.append(duty * (parameters.background_hz * power + parameters.dark_hz))
+    return min(rates_hz)
+
+
+def _batches(following: Following) -> Iterator[NDArray[np.void]]:
     """Whole traces, many at a time, which is faster. There is at least one batch."""
     traces, cycles = [np.empty(0, RECORD)], 0
-    for trace in run.traces(steps=steps):
+    for trace in following:
         traces.append(trace)
         cycles += len(trace)
         if cycles >= _BATCH_CYCLES:

@@ -1,9 +1,13 @@
 """Runs of `plans.tracking`: tables for each localization, track and window."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from analysis._records import Flag
 from analysis._track_reconstruction import reconstruct
 from analysis._track_run import TrackingSettings, summarize_run, track_tables
 from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
@@ -16,16 +20,38 @@ if TYPE_CHECKING:
 Parameters = TrackingSettings
 
 
+class Following:
+    """The records of `steps`, trace by trace, and afterwards how the run ended."""
+
+    def __init__(self, run: RunView, steps: list[int]) -> None:
+        self._run, self._steps = run, steps
+        self._timed_out = False
+
+    def __iter__(self) -> Iterator[NDArray[np.void]]:
+        search, _ = self._run.step("search")
+        for trace in self._run.traces():
+            self._timed_out = trace["step"][-1] == search and trace["flags"][-1] & Flag.FAILURE > 0
+            if len(records := np.compress(np.isin(trace["step"], self._steps), trace)):
+                yield records
+
+    def ending(self) -> dict[str, Any]:
+        if not self._timed_out:
+            return {}
+        timeout_s = self._run.step("search")[1]["darkness"]["fail_after_s"]
+        return {"ended_early": f"the search found no molecule for {timeout_s:g} s"}
+
+
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
     index, step = run.step("track")
     model, cycle_s = run.model(step), step["cycle_s"]
-    pieces = reconstruct(run.traces(steps=[index]), model, cycle_s, parameters)
+    following = Following(run, [index])
+    pieces = reconstruct(following, model, cycle_s, parameters)
     tracks = []
     for tables in track_tables(pieces, model, cycle_s, parameters):
         for name, table in tables.items():
             output.append(name, table)
         tracks.append(tables["tracks"])
-    return summarize_run(pd.concat(tracks, ignore_index=True))
+    return summarize_run(pd.concat(tracks, ignore_index=True)) | following.ending()
 
 
 def summarize(
