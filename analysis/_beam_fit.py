@@ -1,6 +1,6 @@
 """The beam's shape around its zero, from an image of a bead (6.1.1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
 from typing import Any
@@ -17,7 +17,7 @@ from analysis._validate import Floats, require_positive
 _ORDER = 4
 _FEWEST_PIXELS = 7  # along each axis of the fitted region
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16)]
-_FAR_SPREAD = 10.0  # u of S16, beyond which a doughnut has 0.1 % of its crest
+_FAR_SPREAD = 13.0  # u of S16, beyond which a doughnut has under 0.01 % of its crest
 # A pixel weighs 1 / (I + this)², with I as a share of the crest: the estimators use ratios of
 # intensities, so the relative error counts, and a polynomial cannot follow both zero and flank.
 _WEIGHT_FLOOR = 0.01
@@ -130,6 +130,9 @@ def fit_beam(
     if beam_scanned:
         table *= (-1) ** np.indices(table.shape).sum(axis=0)
     beam = MeasuredBeam(tuple(table), *half_nm[1:].tolist())
+    # Order 4 does not quite reach down into a zero. A perfect one shows by how much.
+    perfect = replace(ideal, centre_nm=centre_nm).shape(near_nm)
+    zero -= _polynomial((near_nm - centre_nm) / half_nm, perfect, weights)[0].flat[0]
     return _described(beam, ideal, centre_nm, zero, crest, level, residual)
 
 
@@ -161,7 +164,7 @@ def _region_nm(wanted_nm: Floats, room_nm: Floats, pitch_nm: Floats) -> Floats:
     half_nm = np.minimum(wanted_nm, room_nm)
     half_nm[:2] = half_nm[:2].min()
     if (2 * room_nm < (_FEWEST_PIXELS - 1) * pitch_nm).any():
-        raise ValueError("the beam's zero is at the edge of the image or outside it")
+        raise ValueError("the image shows no doughnut, or one whose zero is at its edge or outside")
     if (2 * half_nm < (_FEWEST_PIXELS - 1) * pitch_nm).any():
         raise ValueError(
             f"the pixels are too coarse: the fitted region of {2 * half_nm[0]:.0f} nm needs "

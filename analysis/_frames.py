@@ -102,12 +102,14 @@ def _parabola_minima(windows: NDArray[np.number], half: NDArray[np.integer]) -> 
     return np.where(hollow[:, None], minima, np.nan)
 
 
-def centred_mean(frames: NDArray[np.number], zeros: Floats) -> tuple[Floats, Floats]:
+def centred_mean(frames: NDArray[np.number], zeros: Floats) -> tuple[Floats, Floats, Floats]:
     """The mean of frames that are shifted by whole pixels to bring their zeros together.
 
-    Returns it, and the index in an average frame of its first pixel.
+    Returns it, the index in an average frame of its first pixel, and the variance along each axis
+    of what the shifts left over.
     """
     usual = np.median(zeros, axis=0)
     middles = np.rint(zeros - usual + np.rint(usual)).astype(int)
     half = np.minimum(middles.min(axis=0), np.array(frames.shape[1:]) - 1 - middles.max(axis=0))
-    return cut_out(frames, middles, half).mean(axis=0), middles.mean(axis=0) - half
+    image = cut_out(frames, middles, half).mean(axis=0)
+    return image, middles.mean(axis=0) - half, (zeros - middles).var(axis=0)

@@ -132,7 +132,7 @@ def test_drifting_frames_are_centred_by_whole_pixels():
     frames = noisy([30 * beam.intensity(offsets_nm((81, 81), 4.0, at)) for at in path_nm])
     zeros = zeros_px(frames, smoothing_frames=5)
     assert_allclose(4 * zeros[:, ::-1], path_nm, atol=1.5)
-    image, corner_px = centred_mean(frames, zeros)
+    image, corner_px, _ = centred_mean(frames, zeros)
     assert_allclose(image * 60, np.rint(image * 60), atol=1e-9)  # nothing was interpolated
     fit = fit_beam(image, pixel_nm=4, background=0)
     assert fit.zero < 0.003 < 0.01 < fit_beam(frames.mean(axis=0), pixel_nm=4, background=0).zero

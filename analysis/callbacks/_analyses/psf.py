@@ -49,7 +49,8 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         pixel_nm=pitch_nm[0],
         plane_nm=pitch_nm[2] if len(pitch_nm) == 3 else None,
         background=measured if parameters.background is None else parameters.background,
-        bead_nm=parameters.bead_nm,
+        # A ball of diameter D blurs each axis by D² / 20.
+        bead_nm=np.sqrt(parameters.bead_nm**2 + 20 * known.pop("jitter_nm2", 0.0)),
         size_nm=parameters.fit_nm,
         beam_scanned=known["beam_scanned"],
     )
@@ -86,7 +87,7 @@ def _averaged_scan(
     kept = shining & np.isfinite(zeros).all(axis=1)
     if not kept.any():
         raise ValueError("no frame has a minimum near its middle: is the beam a doughnut?")
-    image, corner_px = centred_mean(frames[kept], zeros[kept])
+    image, corner_px, jitter_px2 = centred_mean(frames[kept], zeros[kept])
 
     first = next(run.blocks(rows=int(pixels.prod())))
     origin_nm = np.array([first[axis].min() for axis in AXES[: len(pixels)]], dtype=float)
@@ -99,6 +100,7 @@ def _averaged_scan(
         "pitch_nm": pitch_nm,
         "corner_nm": origin_nm + corner_px[::-1] * pitch_nm,
         "background": background,
+        "jitter_nm2": jitter_px2[-2:].mean() * pitch_nm[0] ** 2,
     }
 
 
