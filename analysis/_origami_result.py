@@ -113,7 +113,8 @@ class OrigamiResult:
     def restored(cls, summary: Mapping[Any, Any], tables: Mapping[str, pd.DataFrame]) -> Self:
         """The result that had this `summary` and these `tables`."""
         stored = {name: table(name, rows) for name, rows in tables.items()}
-        return cls(**{f.name: summary.get(f.name) for f in fields(cls)} | stored)
+        values = {**summary, **stored}
+        return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     def __repr__(self) -> str:
         if self.reason:

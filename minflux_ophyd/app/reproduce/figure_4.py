@@ -24,7 +24,7 @@ _QUICK_EVENTS = 150
 
 def reproduce(lab: Lab) -> list[Row]:
     figure = Figure(figsize=(16, 8.8), dpi=110, layout="constrained")
-    panels = figure.subfigures(2, 2, width_ratios=[3, 1])
+    panels = figure.subfigures(2, 2, width_ratios=[3, 1], squeeze=False)
     rows = []
     for (left, right), (spacing_nm, (paper_nm, paper_camera_nm)) in zip(
         panels, _PAPER.items(), strict=True
