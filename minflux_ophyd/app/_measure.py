@@ -7,6 +7,8 @@ from bluesky.utils import RunEngineInterrupted
 
 import plans
 from analysis._settings import unknown_name
+from minflux_ophyd.app._instrument_file import load_instrument
+from minflux_ophyd.app._parts import simulated_parts
 from minflux_ophyd.app._presets import DEFAULT_SAMPLES, PLAN_ARGUMENTS
 from minflux_ophyd.app._session import Session, open_session
 from minflux_ophyd.app._terminal import RunProgress, working
@@ -36,9 +38,10 @@ def measure(
     if plan_name not in named_plans():
         raise unknown_name("plan", plan_name, named_plans())
     plan = named_plans()[plan_name]
-    sample = sample or DEFAULT_SAMPLES[plan_name]
+    if simulated_parts(load_instrument(session_options.get("instrument"))):
+        sample = sample or DEFAULT_SAMPLES[plan_name]
     arguments, sample_settings = split_sample_settings(settings)
-    arguments = PLAN_ARGUMENTS.get((plan_name, sample), {}) | arguments
+    arguments = PLAN_ARGUMENTS.get((plan_name, sample or ""), {}) | arguments
     plan.arguments.checked(arguments, plan_name)
     with open_session(sample=sample, sample_settings=sample_settings, **session_options) as session:
         session.RE.subscribe(lambda _, start: answer.update(uid=start["uid"]), "start")

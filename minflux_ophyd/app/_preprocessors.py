@@ -9,14 +9,8 @@ from bluesky.preprocessors import plan_mutator
 from bluesky.utils import Msg, MsgGenerator
 
 from minflux_ophyd.devices._loop import Loop
-from minflux_ophyd.devices._microscope import LightGuard
 from sim_devices import VirtualMicroscope
 from sim_devices._truth import TruthStream, record_truth
-
-
-def with_light_guard(plan: MsgGenerator, guard: LightGuard) -> MsgGenerator:
-    yield from bps.abs_set(guard, True, wait=True)
-    return (yield from plan)
 
 
 def with_metadata(plan: MsgGenerator, metadata: Callable[[], dict[str, Any]]) -> MsgGenerator:
@@ -44,9 +38,11 @@ def with_landing(plan: MsgGenerator, loop: Loop) -> MsgGenerator:
 
 
 def with_truth(
-    plan: MsgGenerator, virtual: VirtualMicroscope, folder: Callable[[], Path]
+    plan: MsgGenerator, virtual: VirtualMicroscope | None, folder: Callable[[], Path]
 ) -> MsgGenerator:
     """Record the twin's truth in each run that uses the loop."""
+    if virtual is None:
+        return plan
     streams: list[TruthStream] = []
 
     def collect_then(close_run: Msg) -> MsgGenerator:

@@ -1,20 +1,18 @@
 """A RunEngine, an instrument and a catalog, wired together."""
 
-import asyncio
 import concurrent.futures
 import logging
 import secrets
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from bluesky import RunEngine
+import bluesky.plan_stubs as bps
 from bluesky.preprocessors import SupplementalData
-from bluesky.utils import MsgGenerator
+from bluesky.utils import FailedStatus, MsgGenerator
 from databroker.queries import Key
-from ophyd_async.core import Device
 
 from analysis.callbacks import AnalysisCallback, Analyzed
 from analysis.callbacks._output import provenance
@@ -25,19 +23,19 @@ from minflux_ophyd.app._calibrations import (
     calibrations_for,
     refusing_other_wavelengths,
 )
+from minflux_ophyd.app._engine import Waiting, open_engine
+from minflux_ophyd.app._instrument import open_instrument
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
 from minflux_ophyd.app._lock_watch import LockWatch
+from minflux_ophyd.app._parts import simulated_parts
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
 from minflux_ophyd.app._scanner_scales import ScannerScales
-from minflux_ophyd.app._waiting import Waiting
-from minflux_ophyd.app._wiring import build_microscope, simulated_parts
 from minflux_ophyd.catalog._store import Store
-from minflux_ophyd.devices._microscope import LightGuard, Microscope
 from sim_devices import Sample, VirtualMicroscope, make_sample
 
 logger = logging.getLogger(__name__)
 
-T = TypeVar("T")
+_DEFAULT_SAMPLE = "origami-6nm"
 
 
 class Session(Runs):
@@ -56,14 +54,16 @@ class Session(Runs):
     calibration
         "newest", None for the instrument file's values, or uids separated by commas.
     virtual
-        The virtual microscope behind the twins. It knows the truth, so it is for scoring only.
+        The virtual microscope behind the twins, or None if all parts are real. It knows the
+        truth, so it is for scoring only.
     """
 
     def __init__(
         self,
+        stack: ExitStack,
         store: Store,
         config: InstrumentConfig,
-        virtual: VirtualMicroscope,
+        virtual: VirtualMicroscope | None,
         calibration: str | None,
     ) -> None:
         super().__init__(store)
@@ -73,24 +73,20 @@ class Session(Runs):
         self._open_runs: list[str] = []
         analysis = AnalysisCallback(store, store.run_folder)
         self.analyses = analysis.outcomes
-        self.microscope = build_microscope(config, virtual, self._run_folder)
-        self._guard = LightGuard(self.microscope)
-        self._scanner_scales = ScannerScales(self.microscope, config)
+        stack.callback(self._wait_for_analyses)
 
         self._waiting = Waiting()
-        self.RE = RunEngine({"scan_id": self._last_scan_id()}, during_task=self._waiting)
+        self.RE = stack.enter_context(open_engine(self._waiting))
+        self.RE.md["scan_id"] = self._last_scan_id()
         for callback in (self._follow_runs, analysis, store):
             self.RE.subscribe(callback)
-        self.RE.loop.set_exception_handler(_unless_cancelled_at_a_pause)
-        self.RE.preprocessors += [
-            lambda plan: _preprocessors.with_landing(plan, self.microscope.loop),
-            SupplementalData(baseline=_baseline_of(self.microscope)),
-            lambda plan: _preprocessors.with_truth(plan, virtual, self._run_folder),
-            LockWatch(self.RE, self.microscope.lock, self.microscope.clock, self._run_folder),
-            lambda plan: _preprocessors.with_metadata(plan, self._metadata),
-            lambda plan: _preprocessors.with_light_guard(plan, self._guard),
-            self._with_calibrations,
-        ]
+        self._instrument = stack.enter_context(
+            open_instrument(config, virtual, loop=self.RE.loop, folder=self._run_folder)
+        )
+        self.microscope = self._instrument.microscope
+        self._scanner_scales = ScannerScales(self.microscope, config)
+        self.RE.preprocessors += self._preprocessors()
+        stack.callback(self._abort_a_paused_plan)
 
     def __repr__(self) -> str:
         return f"<Session of {self.microscope.name!r}, catalog in {self._store.place}>"
@@ -109,38 +105,24 @@ class Session(Runs):
         future = self.analyses.get(uid)
         return future.result() if future else Analyzed(uid, None, {})
 
-    def _in_loop(self, work: Awaitable[T]) -> T:
-        async def awaited() -> T:
-            return await work
+    def _preprocessors(self) -> list[Any]:
+        """From the one nearest the plan to the one nearest the RunEngine."""
+        microscope = self.microscope
+        # The camera's image is no setting, and reading the loop itself would collect its records.
+        devices = [d for name, d in microscope.devices.items() if name not in ("camera", "loop")]
+        return [
+            lambda plan: _preprocessors.with_landing(plan, microscope.loop),
+            SupplementalData(baseline=[*devices, microscope.loop.lost_cycles]),
+            lambda plan: _preprocessors.with_truth(plan, self.virtual, self._run_folder),
+            LockWatch(self.RE, microscope.lock, microscope.clock, self._run_folder),
+            lambda plan: _preprocessors.with_metadata(plan, self._metadata),
+            self._instrument.guarded,
+            self._with_calibrations,
+        ]
 
-        return asyncio.run_coroutine_threadsafe(awaited(), self.RE.loop).result()
-
-    def _connect(self) -> None:
-        for device in self.microscope.devices.values():
-            if isinstance(device, Device):
-                self._in_loop(device.connect())
-
-    async def _engage_lock(self) -> None:
-        await self.microscope.lock.set(True)
-
-    def _close(self) -> None:
-        try:
-            if self.RE.state == "paused":
-                self.RE.abort("the session was closed")
-        finally:
-            self._in_loop(self._shut_down())
-            self.RE.loop.call_soon_threadsafe(self.RE.loop.stop)
-            self.RE._th.join()
-            self.RE.loop.run_until_complete(self.RE.loop.shutdown_default_executor())
-            self.RE.loop.close()
-        self._wait_for_analyses()
-
-    async def _shut_down(self) -> None:
-        await self._guard.stop()
-        await self.microscope.lock.set(False)
-        await self.microscope.loop.unstage()
-        for laser in self.microscope.lasers.values():
-            await laser.emission.set(False)
+    def _abort_a_paused_plan(self) -> None:
+        if self.RE.state == "paused":
+            self.RE.abort("the session was closed")
 
     def _wait_for_analyses(self) -> None:
         outcomes = self.analyses
@@ -176,34 +158,44 @@ class Session(Runs):
         return last[0].start.get("scan_id", 0) if last else 0
 
     def _metadata(self) -> dict[str, Any]:
-        sample = self.virtual.sample
-        return provenance() | {
+        metadata = provenance() | {
             "purpose": "measurement",
             "instrument": self._config.name,
             "instrument_config": self._config.model_dump(mode="json", exclude={"simulation"}),
             "simulated_parts": simulated_parts(self._config),
             "beams": beams_for(self._config, self._calibrations),
             "calibrations": {what: start["uid"] for what, start in self._calibrations.items()},
-            "sample": sample.name,
-            "simulation": {
-                "seed": self.virtual.seed,
-                "sample": sample.settings,
-                "instrument": self._config.simulation.model_dump(mode="json"),
-            },
         }
+        if self.virtual:
+            metadata["simulation"] = {
+                "seed": self.virtual.seed,
+                "sample_name": self.virtual.sample.name,
+                "sample": self.virtual.sample.settings,
+                "instrument": self._config.simulation.model_dump(mode="json"),
+            }
+        return metadata
 
 
-def _baseline_of(microscope: Microscope) -> list[Any]:
-    # The camera's image is no setting, and reading the loop itself would collect its records.
-    devices = [d for name, d in microscope.devices.items() if name not in ("camera", "loop")]
-    return [*devices, microscope.loop.lost_cycles]
-
-
-def _unless_cancelled_at_a_pause(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    # bluesky cancels a status's future at a pause, and later sets it all the same.
-    is_invalid = isinstance(context.get("exception"), asyncio.InvalidStateError)
-    if not (is_invalid and "_status_object_completed" in context["message"]):
-        loop.default_exception_handler(context)
+def _virtual_microscope(
+    config: InstrumentConfig,
+    sample: str | Sample | None,
+    settings: Mapping[str, Any] | None,
+    seed: int | None,
+) -> VirtualMicroscope | None:
+    if not simulated_parts(config):
+        if settings or seed is not None or isinstance(sample, Sample):
+            raise ValueError(
+                f"all parts of {config.name!r} are real: it takes no seed or simulated sample"
+            )
+        return None
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    if not isinstance(seed, int) or not 0 <= seed < 2**53:
+        raise ValueError(f"seed = {seed!r} must be a whole number from 0 to 2**53")
+    if not isinstance(sample, Sample):
+        sample = make_sample(sample or _DEFAULT_SAMPLE, seed=seed, **(settings or {}))
+    elif settings:
+        raise ValueError("sample_settings go with the name of a sample, not with a Sample")
+    return VirtualMicroscope(config, config.simulation, sample, seed=seed)
 
 
 @contextmanager
@@ -211,7 +203,7 @@ def open_session(
     catalog: str | PathLike[str] | Store = DEFAULT_CATALOG,
     *,
     instrument: InstrumentSource = None,
-    sample: str | Sample = "origami-6nm",
+    sample: str | Sample | None = None,
     sample_settings: Mapping[str, Any] | None = None,
     seed: int | None = None,
     calibration: str | None = NEWEST,
@@ -222,11 +214,13 @@ def open_session(
     Parameters
     ----------
     catalog
-        The folder of the runs. It is made if it is not there.
+        The folder of the runs, which is made if it is not there, or a server's URL.
     instrument
-        A TOML file, or a dict of the same shape. The default is the simulated instrument.
-    sample, sample_settings, seed
-        What the twins see. Without a seed one is drawn, and recorded in each run.
+        A TOML file, a dict of the same shape, or "emulated". The default is the simulated one.
+    sample
+        What the twins see: "origami-6nm" by default. On a real instrument, a label for the runs.
+    sample_settings, seed
+        For the simulation. Without a seed one is drawn, and recorded in each run.
     calibration
         "newest", None for the instrument file's values, or uids separated by commas.
     lock
@@ -238,22 +232,18 @@ def open_session(
     ...     outcome = session.run(plans.origami_imaging(session.microscope))
     """
     config = load_instrument(instrument)
-    seed = secrets.randbelow(2**31) if seed is None else seed
-    if not isinstance(seed, int) or not 0 <= seed < 2**53:
-        raise ValueError(f"seed = {seed!r} must be a whole number from 0 to 2**53")
-    if isinstance(sample, str):
-        sample = make_sample(sample, seed=seed, **(sample_settings or {}))
-    elif sample_settings:
-        raise ValueError("sample_settings go with the name of a sample, not with a Sample")
-    virtual = VirtualMicroscope(config, config.simulation, sample, seed=seed)
+    virtual = _virtual_microscope(config, sample, sample_settings, seed)
     with ExitStack() as stack:
         store = (
             catalog if isinstance(catalog, Store) else stack.enter_context(closing(Store(catalog)))
         )
         store.require_writable()
-        session = Session(store, config, virtual, calibration)
-        stack.callback(session._close)
-        session._connect()
+        session = Session(stack, store, config, virtual, calibration)
+        if label := virtual.sample.name if virtual else sample:
+            session.RE.md["sample"] = label
         if config.lock.engaged if lock is None else lock:
-            session._in_loop(session._engage_lock())
+            try:
+                session.RE(bps.mv(session.microscope.lock, True))
+            except FailedStatus as failed:
+                raise failed.__cause__ or failed from None
         yield session

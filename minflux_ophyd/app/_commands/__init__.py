@@ -26,9 +26,11 @@ Catalog = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Instrument = Annotated[
-    str | None, typer.Option(help="An instrument file. The default is the simulated instrument.")
+    str | None, typer.Option(help='An instrument file, or "emulated". The default is simulated.')
 ]
-Sample = Annotated[str | None, typer.Option(help="The simulated sample.")]
+Sample = Annotated[
+    str | None, typer.Option(help="The simulated sample, or a label for a real one.")
+]
 Seed = Annotated[int | None, typer.Option(help="Fixes the simulated photons.")]
 Calibration = Annotated[
     str, typer.Option(help="newest, none, or the uids of calibrations, separated by commas.")

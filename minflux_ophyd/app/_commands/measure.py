@@ -52,7 +52,7 @@ def run(
 
 @app.command()
 def shell(
-    sample: Sample = "origami-6nm",
+    sample: Sample = None,
     instrument: Instrument = None,
     seed: Seed = None,
     changes: Changes = None,
@@ -71,7 +71,7 @@ def shell(
         with open_session(
             catalog,
             instrument=instrument,
-            sample=str(sample),
+            sample=sample,
             sample_settings=sample_settings,
             seed=seed,
             lock=lock,

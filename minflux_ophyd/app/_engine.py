@@ -1,0 +1,46 @@
+"""A RunEngine that can be closed, and that leaves the user's thread responsive."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bluesky import RunEngine
+from bluesky.utils import DuringTask
+
+_WAKE_PERIOD_S = 0.05
+
+
+class Waiting(DuringTask):
+    """Wakes often, to do its `chores` and because Windows lets no Ctrl-C into an endless wait."""
+
+    def __init__(self) -> None:
+        self.chores: list[Callable[[], None]] = []
+
+    def block(self, blocking_event: threading.Event) -> None:
+        while not blocking_event.wait(_WAKE_PERIOD_S):
+            for chore in self.chores:
+                chore()
+
+
+@contextmanager
+def open_engine(waiting: Waiting) -> Iterator[RunEngine]:
+    """A RunEngine whose event loop and thread end with the block."""
+    engine = RunEngine(during_task=waiting)
+    loop = engine.loop
+    loop.set_exception_handler(_unless_cancelled_at_a_pause)
+    try:
+        yield engine
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        engine._th.join()
+        loop.run_until_complete(loop.shutdown_default_executor())
+        loop.close()
+
+
+def _unless_cancelled_at_a_pause(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # bluesky cancels a status's future at a pause, and later sets it all the same.
+    is_invalid = isinstance(context.get("exception"), asyncio.InvalidStateError)
+    if not (is_invalid and "_status_object_completed" in context["message"]):
+        loop.default_exception_handler(context)
