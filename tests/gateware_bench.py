@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from amaranth import ClockDomain, Module
 from amaranth.sim import Simulator
+from fpga_bench import require_compiler
 from numba import njit
 
 from analysis._records import MAX_EXPOSURES, Flag
@@ -77,7 +79,13 @@ def in_python(check):
 
 
 def in_cxxrtl(check):
+    require_compiler()
     check(Simulation())
+
+
+on_both_simulators = pytest.mark.parametrize(
+    "simulate", [in_python, pytest.param(in_cxxrtl, marks=pytest.mark.slow)]
+)
 
 
 def command(fpga, command, argument=0):

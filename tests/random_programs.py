@@ -1,5 +1,7 @@
 """Seeded random loop programs with short cycles, which use every feature of a step."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from minflux_ophyd.loop import (
@@ -133,7 +135,7 @@ def random_step(dice, name, names, longest_gate):
 
 
 def random_case(seed, *, most_steps, cycles, longest_gate=3):
-    """A table, its origin, the generator, and a function that draws the counts for a step."""
+    """A program with its table and origin, and a function that draws the counts for a step."""
     dice = Dice(np.random.default_rng(seed))
     names = [f"step{index}" for index in range(dice.whole(1, most_steps))]
     program = LoopProgram(
@@ -148,4 +150,7 @@ def random_case(seed, *, most_steps, cycles, longest_gate=3):
     def counts_for(step):
         return dice.rng.poisson(dice.one_of([0, 0.5, 2, 4, 5 * longest_gate]), step["exposures"])
 
-    return compile_program(program, random_wiring(dice), origin_nm), origin_nm, dice.rng, counts_for
+    table = compile_program(program, random_wiring(dice), origin_nm)
+    return SimpleNamespace(
+        program=program, table=table, origin_nm=origin_nm, rng=dice.rng, counts_for=counts_for
+    )

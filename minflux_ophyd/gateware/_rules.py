@@ -1,4 +1,4 @@
-"""The verdict on a cycle: whether its attempt goes on, succeeds or fails, and which step follows."""
+"""The verdict on a cycle: whether its attempt goes on, succeeds or fails, and what follows."""
 
 from typing import Any
 

@@ -220,7 +220,7 @@ async def test_an_origin_that_does_not_fit_is_refused(x_nm):
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("timeout", "did not answer in time"),
+        ("timeout", "time-out"),
         ("unplugged", "connection to the board is lost"),
         ("error", "NI-RIO reports an error .HardwareFault"),
         ("garbled", "garbled reply"),

@@ -162,6 +162,8 @@ class Link:
         waited_s, pause_s = 0.0, 1e-4
         while not done():
             if waited_s > _TIMEOUT_S:
-                raise self.session.error(f"the board did not {what} in time ({_TIMEOUT_S:g} s)")
+                raise self.session.error(
+                    f"time-out: the board did not {what} within {_TIMEOUT_S:g} s"
+                )
             await self.clock.sleep(pause_s)
             waited_s, pause_s = waited_s + pause_s, min(2 * pause_s, 0.05)

@@ -15,8 +15,8 @@ from minflux_ophyd.drivers._fpga._config import FpgaConfig
 
 _WRITE_TIMEOUT_MS = 100
 _CAUSES = {
-    "CommunicationTimeout": "the board did not answer in time",
-    "FifoTimeout": "the board did not answer in time",
+    "CommunicationTimeout": "time-out: the board did not answer",
+    "FifoTimeout": "time-out: the board did not answer",
     "RpcConnectionError": "the connection to the board is lost",
     "ResourceNotFound": "the board is not there; check its cable, and resource in NI MAX",
     "InvalidResourceName": "there is no such board; look up resource in NI MAX",
