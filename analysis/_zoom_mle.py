@@ -42,6 +42,7 @@ def localize_zoom(
     program: Mapping[str, Any],
     beam_model: Callable[[str], Beam],
     *,
+    nominal_model: Callable[[str], Beam] | None = None,
     steps: Literal["all", "repeated"] = "all",
     background_hz: float = 0.0,
     dark_hz: float = 0.0,
@@ -50,6 +51,9 @@ def localize_zoom(
 
     Parameters
     ----------
+    beam_model, nominal_model
+        Each gives a beam by its name. The second serves for patterns that reach beyond the
+        region in which the first was measured.
     steps
         "all" uses every step since the previous localization, so the first one of a trace has
         the photons of the whole zoom. "repeated" uses only those from the re-entry step on.
@@ -74,19 +78,20 @@ def localize_zoom(
     last = attempts.last
 
     live_nm = attempts.centre_nm[last] + _live_estimate_nm(final, attempts.counts[last])
+    models = [_model(program["steps"][index], beam_model, nominal_model) for index in used]
     parts = [
-        _part(attempts, index, program["steps"][index], beam_model, background_hz, dark_hz)
-        for index in used
+        _part(attempts, index, program["steps"][index], model, background_hz, dark_hz)
+        for index, model in zip(used, models, strict=True)
     ]
-    reach_nm = parts[-1].model.pattern.diameter_nm
-    parts = _where_the_beam_is_known(parts, live_nm)
+    # Without the centre, each place outside the pattern has a twin inside with the same counts.
+    reach_nm = models[-1].pattern.diameter_nm / (1 if _has_centre(models[-1]) else 2)
     position_nm, information = _climb(parts, live_nm, attempts.centre_nm[last], reach_nm)
     values, vectors = np.linalg.eigh(information)
     sigma_nm = np.sqrt((vectors**2 / np.maximum(values, 1e-30)[:, None]).sum(axis=-1))
     photons, cfr = np.zeros(len(last)), np.full(len(last), np.nan)
     for part in parts:
         photons += np.bincount(part.localization, part.counts.sum(axis=1), len(last))
-        if not part.model.pattern.offsets_nm[0].any():
+        if _has_centre(part.model):
             rates = part.counts / part.model.weights
             with np.errstate(divide="ignore", invalid="ignore"):
                 cfr[part.localization] = rates[:, 0] / rates[:, 1:].mean(axis=1)
@@ -106,23 +111,37 @@ def _live_estimate_nm(step: Mapping[str, Any], counts: NDArray[np.int64]) -> Flo
     return mlms(shares, weights_nm, step["estimator"]["beta"])
 
 
+def _has_centre(model: ExposureModel) -> bool:
+    return not model.pattern.offsets_nm[0].any()
+
+
+def _model(step: Mapping[str, Any], *beam_models: Callable[[str], Beam] | None) -> ExposureModel:
+    exposures = step["exposures"]
+    pattern = Pattern([exposure["offset_nm"] for exposure in exposures])
+    for beam_model in filter(None, beam_models):
+        if _covers(beam := beam_model(exposures[0]["beam"]), pattern):
+            return ExposureModel(beam, pattern, [exposure["dwell"] for exposure in exposures])
+    raise ValueError(
+        f"step {step['name']!r}: a pattern of {pattern.diameter_nm:g} nm reaches beyond the region "
+        "in which the beam was measured; measure a larger one, or use no calibration"
+    )
+
+
 def _part(
     attempts: Attempts,
     index: int,
     step: Mapping[str, Any],
-    beam_model: Callable[[str], Beam],
+    model: ExposureModel,
     background_hz: float,
     dark_hz: float,
 ) -> _Part:
     exposures, rows = step["exposures"], attempts.step == index
-    dwells = [exposure["dwell"] for exposure in exposures]
-    pattern = Pattern([exposure["offset_nm"] for exposure in exposures])
     counts = attempts.counts[rows, : len(exposures)].astype(float)
-    light_s = attempts.cycles[rows] * step["gate_s"] * sum(dwells)
+    light_s = attempts.cycles[rows] * step["gate_s"] * sum(model.weights)
     background = light_s * (background_hz * exposures[0]["power"] + dark_hz)
     sbr = counts.sum(axis=1) / np.maximum(background, 1e-12) - 1
     return _Part(
-        ExposureModel(beam_model(exposures[0]["beam"]), pattern, dwells),
+        model,
         attempts.localization[rows],
         counts,
         attempts.centre_nm[rows],
@@ -130,19 +149,15 @@ def _part(
     )
 
 
-def _where_the_beam_is_known(parts: list[_Part], near_nm: Floats) -> list[_Part]:
-    """A measured beam holds only near its zero, so the large patterns cannot use it."""
-    if not parts[-1].model.is_valid(np.zeros(near_nm.shape[1])):
-        raise ValueError(
-            f"the last pattern, of {parts[-1].model.pattern.diameter_nm:g} nm, reaches beyond the "
-            "region in which the beam was measured; measure a larger one, or use no calibration"
-        )
-    known = []
-    for part in parts[:-1]:
-        rows = part.model.is_valid(near_nm[part.localization] - part.centre_nm)
-        chosen = (part.localization, part.counts, part.centre_nm, part.sbr)
-        known.append(_Part(part.model, *(values[rows] for values in chosen)))
-    return [*known, parts[-1]]
+def _covers(beam: Beam, pattern: Pattern) -> bool:
+    """Whether the beam is known wherever an emitter within the pattern sees it."""
+    if beam.is_valid_everywhere:
+        return True
+    reach_nm = pattern.diameter_nm * np.eye(pattern.dimensions)
+    try:
+        return bool(beam.is_valid(reach_nm).all() and np.isfinite(beam.intensity(reach_nm)).all())
+    except ValueError:  # it was measured in fewer dimensions
+        return False
 
 
 def _score(
@@ -175,6 +190,7 @@ def _climb(
     position_nm, active = start_nm.copy(), np.ones(len(start_nm), bool)
     longest_nm = np.full(len(start_nm), reach_nm / 4)
     likelihood, gradient, information = _score(parts, position_nm, active)
+    farthest_nm = np.maximum(reach_nm, np.linalg.norm(start_nm - centre_nm, axis=1))
     ridge = np.eye(start_nm.shape[1]) / (100 * reach_nm) ** 2
     for _ in range(_ITERATIONS):
         move_nm = np.linalg.solve(information + ridge, gradient[..., None])[..., 0]
@@ -187,7 +203,7 @@ def _climb(
         tried = _score(parts, tried_nm, active)
         # Far from the pattern all positions look alike, and the likelihood may never turn down.
         better = active & (tried[0] > likelihood)
-        better &= np.linalg.norm(tried_nm - centre_nm, axis=1) <= 2 * reach_nm
+        better &= np.linalg.norm(tried_nm - centre_nm, axis=1) <= farthest_nm
         for kept, new in zip(
             (position_nm, likelihood, gradient, information), (tried_nm, *tried), strict=True
         ):

@@ -2,11 +2,12 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, typeof
 
 from analysis._records import MAX_EXPOSURES, RECORD, Flag
 from analysis._vectorial import HALF_POINTS, PITCH_NM
@@ -300,29 +301,48 @@ def _run_steady(worlds: Any, benches: Any, beams: Any, pinhole: Any, emitters: A
     return counts
 
 
+def _typed_once(function: Any) -> Callable[..., Any]:
+    """Call a compiled function of one tuple without numba's typing of records, which takes ms."""
+    entries: dict[tuple[Any, ...], Any] = {}
+
+    def call(*arguments: Any) -> Any:
+        kinds = tuple(
+            (value.dtype, value.ndim, value.flags.num)
+            if isinstance(value, np.ndarray)
+            else type(value)
+            for value in arguments
+        )
+        if kinds not in entries:
+            entries[kinds] = function.compile((typeof(arguments),))
+        return entries[kinds](arguments)
+
+    return call
+
+
 def _cached(sources: str) -> tuple[Any, Any, Any]:
     # Numba's cache notices changes to this file only. It does key on a closure's contents, so
     # holding a hash of the other compiled files keeps an edit there from running stale code.
 
     @njit(cache=True, nogil=True)
-    def run_program(*arguments: Any) -> tuple[int, int]:
+    def run_program(arguments: Any) -> tuple[int, int]:
         """Run cycles until the program ends, time is up or `records` is full."""
         len(sources)
         return _run_program(*arguments)
 
     @njit(cache=True, nogil=True)
-    def run_steady(*arguments: Any) -> int:
+    def run_steady(arguments: Any) -> int:
         """Pass time under the gates that the host holds open. Returns the APD's counts."""
         len(sources)
         return _run_steady(*arguments)
 
     @njit(cache=True)
-    def activate_first(worlds: Any, emitters: Any, chosen: Any, order: Any, rng: Any) -> None:
+    def activate_first(arguments: Any) -> None:
         len(sources)
+        worlds, emitters, chosen, order, rng = arguments
         for index in chosen:
             activate(worlds[0], emitters[index], index, order, rng)
 
-    return run_program, run_steady, activate_first
+    return _typed_once(run_program), _typed_once(run_steady), _typed_once(activate_first)
 
 
 _FILES = [*Path(__file__).parent.glob("*.py"), *Path(loop.__file__).parent.glob("*.py")]

@@ -178,6 +178,7 @@ def _notes(file: _File, iterations: list[_Iteration]) -> tuple[str, ...]:
         "patRepeat: the photon limit is tested after every round, not after all repeats": any(
             iteration.patRepeat > 1 for iteration in iterations
         ),
+        "bgcThreshold: it is at least 1.25 times the measured background": True,
         "damping: the mirror follows in every round, but no faster than in 1 ms": True,
         "bgcSense: the background is measured once, before the run": file.bgcSense,
     }

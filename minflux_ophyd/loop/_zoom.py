@@ -23,6 +23,7 @@ _LEAST_SPREAD = 0.2
 _DESIGN_SBR = 20.0
 _FASTEST_MIRROR_S = 1e-3
 _FILTER_PHOTONS = 10  # at the threshold, within the time over which the count rate is averaged
+_LEAST_OVER_BACKGROUND, _MARGIN_SIGMAS = 1.25, 3.5
 _LOOP_KEYS = {
     "offset_nm": "diameter_nm",
     "estimator.weights_nm": "diameter_nm gives the live estimator no signal: its weights",
@@ -110,17 +111,6 @@ def _step(
     if zoom.max_centre_ratio is not None:
         against_outer = zoom.max_centre_ratio * zoom.centre_gate_s / zoom.dwell_s
         centre_share = against_outer / (1 + against_outer)
-    darkness = None
-    if zoom.threshold_hz:
-        # The sequence's rates refer to the time under light, and the loop's to the whole cycle.
-        duty = (zoom.dwell_s + sequence.count_centre * zoom.centre_gate_s) / zoom.cycle_s
-        below_hz = duty * (zoom.threshold_hz + sequence.above_background * background_hz * power)
-        darkness = Darkness(
-            below_hz=below_hz,
-            filter_s=_FILTER_PHOTONS / below_hz,
-            fail_after_s=max(zoom.max_off_s, zoom.cycle_s),
-            discards=True,
-        )
     taken_over = 2**-sequence.damping
     crossover_s = -zoom.cycle_s / math.log1p(-taken_over) if taken_over < 1 else 0.0
     return Step(
@@ -133,8 +123,23 @@ def _step(
         photon_limit=zoom.photons,
         centre_apart=bool(zoom.centre_dwell) and not sequence.count_centre,
         max_centre_ratio=centre_share,
-        darkness=darkness,
+        darkness=_darkness(sequence, zoom, background_hz * power) if zoom.threshold_hz else None,
         retries=sequence.retries,
+    )
+
+
+def _darkness(sequence: ZoomSequence, zoom: ZoomStep, background_hz: float) -> Darkness:
+    # The sequence's rates refer to the time under light, and the loop's to the whole cycle.
+    duty = (zoom.dwell_s + sequence.count_centre * zoom.centre_gate_s) / zoom.cycle_s
+    threshold_hz = zoom.threshold_hz + sequence.above_background * background_hz
+    # Neither the background nor its shot noise may pass for an emitter: the loop would follow it.
+    threshold_hz = max(threshold_hz, _LEAST_OVER_BACKGROUND * background_hz)
+    steady_s = _MARGIN_SIGMAS**2 * background_hz / (2 * duty * (threshold_hz - background_hz) ** 2)
+    return Darkness(
+        below_hz=duty * threshold_hz,
+        filter_s=max(_FILTER_PHOTONS / (duty * threshold_hz), steady_s),
+        fail_after_s=max(zoom.max_off_s, zoom.cycle_s),
+        discards=True,
     )
 
 

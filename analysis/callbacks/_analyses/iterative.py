@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from analysis._attempts import zoom_indices
+from analysis._beams import beam_from_dict
 from analysis._precision import precision_summary
 from analysis._records import RECORD
 from analysis._rings import fit_rings, overlaid
@@ -35,6 +36,7 @@ class Parameters(Settings):
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
     program, tables, zooms = run.program(), [], 0
     options = parameters.model_dump(include={"steps", "background_hz", "dark_hz"})
+    options["nominal_model"] = lambda name: beam_from_dict(run.start["beams"][name]["nominal"])
     for records, traces in _batches(run.traces(steps=zoom_indices(program))):
         tables.append(localize_zoom(records, program, run.beam, **options))
         output.append("primary", tables[-1])
