@@ -19,7 +19,9 @@ class Waiting(DuringTask):
         self.chores: list[Callable[[], None]] = []
 
     def block(self, blocking_event: threading.Event) -> None:
-        while not blocking_event.wait(_WAKE_PERIOD_S):
+        ended = False
+        while not ended:
+            ended = blocking_event.wait(_WAKE_PERIOD_S)
             for chore in self.chores:
                 chore()
 

@@ -3,11 +3,11 @@
 import concurrent.futures
 import logging
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import bluesky.plan_stubs as bps
 from bluesky.preprocessors import SupplementalData
@@ -26,6 +26,7 @@ from minflux_ophyd.app._calibrations import (
 from minflux_ophyd.app._engine import Waiting, open_engine
 from minflux_ophyd.app._instrument import open_instrument
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
+from minflux_ophyd.app._live._screens import find_screen, in_ipython
 from minflux_ophyd.app._lock_watch import LockWatch
 from minflux_ophyd.app._parts import simulated_parts
 from minflux_ophyd.app._runs import DEFAULT_CATALOG, Runs
@@ -39,7 +40,7 @@ _DEFAULT_SAMPLE = "origami-6nm"
 
 
 class Session(Runs):
-    """What `open_session` yields.
+    """What `open_session` returns. Use it in a `with` block, or call `close`.
 
     Attributes
     ----------
@@ -68,7 +69,7 @@ class Session(Runs):
     ) -> None:
         super().__init__(store)
         self.virtual, self.calibration = virtual, calibration
-        self._config = config
+        self._config, self._stack = config, stack
         self._calibrations = self._find_calibrations()
         self._open_runs: list[str] = []
         analysis = AnalysisCallback(store, store.run_folder)
@@ -91,6 +92,16 @@ class Session(Runs):
     def __repr__(self) -> str:
         return f"<Session of {self.microscope.name!r}, catalog in {self._store.place}>"
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Turn the light off, release the instrument, and wait until all is analysed and stored."""
+        self._stack.close()
+
     def run(self, plan: MsgGenerator, **metadata: Any) -> Analyzed:
         """Run a plan and wait for the analysis of its last run."""
         uids = self.RE(plan, **metadata)
@@ -104,6 +115,21 @@ class Session(Runs):
             raise RuntimeError(f"run {uid[:8]} is still open: resume, stop or abort it first")
         future = self.analyses.get(uid)
         return future.result() if future else Analyzed(uid, None, {})
+
+    def _show_runs(self, *, asked: bool) -> None:
+        from minflux_ophyd.app._live._view import LiveView  # matplotlib is slow to import
+
+        if screen := find_screen():
+            self.RE.subscribe(view := LiveView(screen))
+            self._waiting.chores.append(view.refresh)
+        elif asked:
+            logger.warning("there is no live view: matplotlib finds no display, or no Tk or Qt")
+
+    def _engage_lock(self) -> None:
+        try:
+            self.RE(bps.mv(self.microscope.lock, True))
+        except FailedStatus as failed:
+            raise failed.__cause__ or failed from None
 
     def _preprocessors(self) -> list[Any]:
         """From the one nearest the plan to the one nearest the RunEngine."""
@@ -198,7 +224,6 @@ def _virtual_microscope(
     return VirtualMicroscope(config, config.simulation, sample, seed=seed)
 
 
-@contextmanager
 def open_session(
     catalog: str | PathLike[str] | Store = DEFAULT_CATALOG,
     *,
@@ -208,8 +233,9 @@ def open_session(
     seed: int | None = None,
     calibration: str | None = NEWEST,
     lock: bool | None = None,
-) -> Iterator[Session]:
-    """Open an instrument and a catalog. On leaving, the light is off and all analyses are done.
+    live: bool | None = None,
+) -> Session:
+    """Open an instrument and a catalog. On closing, the light is off and all analyses are done.
 
     Parameters
     ----------
@@ -225,6 +251,8 @@ def open_session(
         "newest", None for the instrument file's values, or uids separated by commas.
     lock
         Whether to engage the system lock. None leaves it to the instrument file.
+    live
+        Whether to show runs as they are measured. By default only IPython and Jupyter do.
 
     Examples
     --------
@@ -242,8 +270,8 @@ def open_session(
         if label := virtual.sample.name if virtual else sample:
             session.RE.md["sample"] = label
         if config.lock.engaged if lock is None else lock:
-            try:
-                session.RE(bps.mv(session.microscope.lock, True))
-            except FailedStatus as failed:
-                raise failed.__cause__ or failed from None
-        yield session
+            session._engage_lock()
+        if in_ipython() if live is None else live:
+            session._show_runs(asked=bool(live))
+        session._stack = stack.pop_all()
+    return session
