@@ -9,14 +9,14 @@ import os
 from contextlib import ExitStack
 from multiprocessing.util import Finalize
 
+import bluesky.plan_stubs as bps
 from bluesky.plans import count, scan  # noqa: F401
 
 import plans
 from minflux_ophyd.app import open_session
 
 _stack = ExitStack()
-# The queueserver's worker is a child process, which skips `atexit`. Closing turns the light off
-# and waits for the last analysis.
+# The queueserver's worker is a child process, which skips `atexit`. Closing turns the light off.
 Finalize(None, _stack.close, exitpriority=10)
 session = _stack.enter_context(
     open_session(
@@ -33,7 +33,12 @@ def _for_the_queue(plan):
     """The plan on our microscope, with a signature that can be sent as JSON."""
 
     def queued(**arguments):
-        return (yield from plan(session.microscope, **arguments))
+        uid = yield from plan(session.microscope, **arguments)
+        # An idle queue may be stopped at once, so a plan is done only when its analysis is.
+        while uid in session.analyses and not session.analyses[uid].done():
+            yield from bps.sleep(0.1)
+            yield from bps.checkpoint()
+        return uid
 
     _microscope, *keywords = inspect.signature(plan).parameters.values()
     # The queue then refuses an unknown argument at once; the plan checks the values.

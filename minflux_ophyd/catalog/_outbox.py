@@ -156,9 +156,9 @@ class Outbox:
         self._owner.close()
         if self._waiting:
             logger.warning(
-                "%d runs wait in %s; the next command that uses %s sends them",
-                len(self._waiting),
+                "%s still holds %d of the runs; the next command that uses %s sends them",
                 self.folder.path,
+                len(self._waiting),
                 self._server.url,
             )
         else:

@@ -84,7 +84,7 @@ def test_a_newer_or_a_cut_run_is_refused_and_a_deleted_one_is_gone(copy):
     (newer / JOURNAL).write_text(text.replace(json.loads(text.split("\n")[0])["doc"]["uid"], uid))
     with open_catalog(copy) as catalog:
         assert set(catalog) == {uid, cut.name}
-        with pytest.raises(ClientError, match="format version 2.*upgrade minflux-ophyd"):
+        with pytest.raises(ClientError, match=r"format version 2.*upgrade minflux-ophyd"):
             catalog[uid].primary.read()
         with pytest.raises(ClientError, match="cut short"):
             catalog[cut.name].primary.read()
@@ -93,7 +93,7 @@ def test_a_newer_or_a_cut_run_is_refused_and_a_deleted_one_is_gone(copy):
 def test_what_is_no_catalog_of_ours_is_refused_unchanged(copy, tmp_path):
     (copy / "catalog.json").write_text('{"format_version": 2}')
     before = contents_of(copy)
-    with pytest.raises(ValueError, match="format version 2.*upgrade minflux-ophyd"):
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade minflux-ophyd"):
         Store(copy)
     assert contents_of(copy) == before
     with pytest.raises(FileNotFoundError, match="no catalog"), open_catalog(tmp_path / "typo"):

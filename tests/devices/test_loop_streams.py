@@ -9,36 +9,9 @@ import bluesky.preprocessors as bpp
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
+from loop_flights import flights, program_of
 
 from minflux_ophyd.app._lookup import view_of
-from minflux_ophyd.loop import LoopProgram, Step, exposures_of
-from plans import fly_program
-
-CYCLE_S = 125e-6
-
-
-def program_of(cycles):
-    step = Step(
-        name="count",
-        exposures=exposures_of("642-doughnut", [[0, 0]]),
-        cycle_s=CYCLE_S,
-        gate_delay_s=10e-6,
-        gate_s=100e-6,
-        cycle_limit=cycles,
-    )
-    return LoopProgram(steps=(step,), detector="apd1")
-
-
-def flights(microscope, *schedule):
-    @bpp.run_decorator()
-    def plan():
-        declared = set()
-        for stream, cycles in schedule:
-            is_new = stream not in declared
-            yield from fly_program(microscope, program_of(cycles), stream=stream, declare=is_new)
-            declared.add(stream)
-
-    return plan()
 
 
 def test_streams_take_turns_and_each_keeps_its_own_records(new_session, store):

@@ -1,0 +1,149 @@
+"""Real PostgreSQL, Dask, Redis and queueserver, all on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from databroker.queries import FullText, Key
+from loop_flights import flights
+from servers import KEY, free_port, minflux_server, postgresql, redis, running, wait_until
+from stored_runs import contents_of, minflux
+
+import plans
+from minflux_ophyd import open_catalog
+from minflux_ophyd.app import open_session
+from minflux_ophyd.app._runs import Runs
+from minflux_ophyd.catalog._store import Store
+
+pytestmark = pytest.mark.slow
+STARTUP = Path(__file__).parents[2] / "examples" / "queueserver_startup.py"
+
+
+@pytest.fixture(autouse=True)
+def outbox(tmp_path, monkeypatch):
+    monkeypatch.setenv("TILED_API_KEY", KEY)
+    monkeypatch.setenv("MINFLUX_OUTBOX", str(tmp_path / "outbox"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "outbox"
+
+
+def measure(catalog, seed):
+    with open_session(catalog, seed=seed, calibration=None) as session:
+        return session.run(plans.origami_imaging(session.microscope, events=60, spots=1)).uid
+
+
+def test_two_dask_workers_analyse_runs_on_postgresql_as_we_do_locally(store, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="the extra `facility` is not installed")
+    with postgresql() as uri, minflux_server(tmp_path / "served", "--database", uri) as server:
+        uids = {measure(server.url, seed): measure(store, seed) for seed in (1, 2)}
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        options = {
+            "n_workers": 2,
+            "threads_per_worker": 1,
+            "scheduler_kwargs": {"dashboard": False},
+        }
+        with distributed.LocalCluster(**loopback, **options) as cluster:
+            command = ["analyze", "--all", "--set", "photons=500", "--catalog", server.url]
+            status, answer = minflux(*command, "--scheduler", cluster.scheduler_address)
+        assert (status, answer["results"]["analyzed"]) == (0, 2), answer
+        workers = {int(row["worker"].rpartition(":")[2]) for row in answer["runs"]}
+        assert len(workers - {os.getpid()}) == 2
+        with closing(Store(server.url)) as remote:
+            for row in answer["runs"]:
+                local = Runs(store).analyze(uids[row["uid"]], photons=500)
+                assert row["results"] == local.results
+                tables = Runs(remote).table(row["uid"]), Runs(store).table(local.uid)
+                assert len(tables[0]) > 100
+                pd.testing.assert_frame_equal(*tables, check_exact=True)
+            assert remote.catalog[-1].start["uid"] == list(uids)[-1]
+            assert len(remote.catalog.search(Key("analysis.parameters.photons") < 600)) == 2
+            assert len(remote.catalog.search(FullText("measurement"))) == 2
+        assert minflux(*command)[1]["results"] == {"analyzed": 0, "skipped": 2, "failed": 0}
+        assert not (tmp_path / "served" / "index").exists()
+        monkeypatch.setenv("TILED_API_KEY", "wrong")
+        with pytest.raises(PermissionError), open_catalog(server.url):
+            pass
+
+
+def test_the_night_goes_on_without_the_server_and_is_sent_later(tmp_path, outbox):
+    port = free_port()
+    with (
+        minflux_server(tmp_path / "served", port=port) as server,
+        open_session(server.url, seed=1) as session,
+    ):
+
+        def kill_server(name, doc):
+            if server.poll() is None:
+                wait_until(lambda: len(session.catalog))
+                server.kill()
+                server.wait()
+
+        session.RE.subscribe(kill_server, "stream_datum")
+        first = session.run(plans.origami_imaging(session.microscope, events=30, spots=1))
+        assert session.summary(first)["results"]["localizations"]
+        with minflux_server(tmp_path / "served", port=port):
+            wait_until(lambda: first.analysis_uid in session.catalog)  # without being asked
+        second = session.run(flights(session.microscope, ("primary", 1000)))
+    (waiting,) = outbox.glob(f"*/*/runs/{second.uid}")
+    written = contents_of(waiting)
+    with minflux_server(tmp_path / "served", port=port) as server:
+        listed = minflux("runs", "--catalog", server.url)[1]["runs"]
+        assert [row["uid"] for row in listed] == [first.uid, second.uid]
+        with open_catalog(server.url) as catalog:
+            assert [run.stop["exit_status"] for run in catalog.values()] == ["success"] * 3
+            cycles = catalog[first.uid].primary.read(["cycle"])["cycle"]
+        server.send_signal(signal.SIGINT)
+        assert server.wait(120) == 0
+    assert np.array_equal(cycles, np.arange(len(cycles)))
+    assert written.items() <= contents_of(tmp_path / "served" / "runs" / second.uid).items()
+    assert contents_of(outbox) == {}
+
+
+def test_a_queueserver_runs_two_queued_plans_into_the_catalog(tmp_path):
+    queueserver = pytest.importorskip(
+        "bluesky_queueserver.manager.comms", reason="the extra `facility` is not installed"
+    )
+    control = f"tcp://127.0.0.1:{free_port()}"
+
+    def ask(method, **parameters):
+        answer, _ = queueserver.zmq_single_request(method, parameters, zmq_server_address=control)
+        return answer or {}
+
+    def add(name, *arguments, **keywords):
+        item = {"item_type": "plan", "name": name, "args": arguments, "kwargs": keywords}
+        return ask("queue_item_add", item=item, user="test", user_group="primary")
+
+    with redis(tmp_path) as address:
+        command = [Path(sys.executable).with_name("start-re-manager"), "--startup-script", STARTUP]
+        command += ["--zmq-control-addr", control, "--redis-addr", address]
+        command += ["--zmq-info-addr", f"tcp://127.0.0.1:{free_port()}"]
+        command += ["--user-group-permissions", STARTUP.with_name("queueserver_permissions.yaml")]
+        command += ["--existing-plans-devices", tmp_path / "existing.yaml"]
+        environment = os.environ | {"MINFLUX_CATALOG": "night", "MINFLUX_SEED": "1"}
+        with running(command, env=environment, stdin=subprocess.DEVNULL) as manager:
+            wait_until(lambda: ask("status").get("manager_state") == "idle")
+            assert ask("environment_open")["success"]
+            wait_until(lambda: ask("status").get("manager_state") == "idle")
+            wait_until(
+                lambda: "origami_imaging" in ask("plans_existing").get("plans_existing", ""), 30
+            )
+            assert "evnts" in add("origami_imaging", evnts=30)["msg"]
+            assert add("count", ["apd1"], num=3)["success"]
+            assert add("origami_imaging", events=30, spots=1)["success"]
+            assert ask("queue_start")["success"]
+            wait_until(lambda: ask("status").get("manager_state") == "idle")
+            history = [item["result"] for item in ask("history_get")["items"]]
+            assert ask("manager_stop")["success"]
+            manager.wait(240)
+    assert [result["exit_status"] for result in history] == ["completed"] * 2, history
+    counted, imaged = (result["run_uids"][0] for result in history)
+    with open_catalog("night") as catalog:
+        assert catalog[counted].primary.read().sizes["time"] == 3
+        assert catalog[imaged].start["plan_args"]["events"] == 30
+        assert catalog.search(Key("parent_uid") == imaged)[-1].start["results"]["localizations"]

@@ -1,0 +1,144 @@
+"""`minflux serve` in a process of its own, and the commands that use its URL."""
+
+import hashlib
+import shutil
+from contextlib import closing
+
+import httpx2
+import numpy as np
+import pytest
+from servers import KEY, free_port, minflux_server, wait_until
+from stored_runs import (
+    RunInProgress,
+    contents_of,
+    minflux,
+    numbered_records,
+    records_in,
+    store_localizations,
+)
+
+from minflux_ophyd import open_catalog
+from minflux_ophyd.app._lookup import view_of
+from minflux_ophyd.app._runs import Runs
+from minflux_ophyd.catalog._folder import CatalogFolder
+from minflux_ophyd.catalog._remote import Server
+from minflux_ophyd.catalog._store import Store
+from minflux_ophyd.catalog._writer import RunWriter
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    return tmp_path_factory.mktemp("server") / "catalog"
+
+
+@pytest.fixture(scope="module")
+def url(served):
+    with minflux_server(served) as server:
+        yield server.url
+
+
+@pytest.fixture(autouse=True)
+def outbox(tmp_path, monkeypatch):
+    monkeypatch.setenv("TILED_API_KEY", KEY)
+    monkeypatch.setenv("MINFLUX_OUTBOX", str(tmp_path / "outbox"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "outbox"
+
+
+def test_a_run_is_seen_while_it_grows_and_arrives_whole(url, served, outbox):
+    assert url.startswith("http://127.0.0.1:")
+    with closing(Store(url)) as store, open_catalog(url) as catalog:
+        run = RunInProgress(store).record(1000)
+        wait_until(lambda: run.uid in catalog and "primary" in catalog[run.uid])
+        wait_until(lambda: len(records_in(catalog[run.uid])) == 1000)
+        assert "stop" not in catalog[run.uid].metadata
+        run.record(200_000).finish()  # more than one chunk
+        assert catalog[-1].stop["exit_status"] == "success"
+        assert np.array_equal(records_in(catalog[-1]), numbered_records(0, 201_000))
+        written = contents_of(run.folder)
+    arrived = contents_of(served / "runs" / run.uid)
+    sums = [f"{hashlib.sha256(data).hexdigest()}  {name}" for name, data in written.items()]
+    assert arrived.pop("SHA256SUMS").decode().splitlines() == sums
+    assert arrived == written
+    assert contents_of(outbox) == {}
+
+
+def test_commands_work_on_a_url_and_the_key_is_written_nowhere(url, served, tmp_path):
+    settings = ["--set", "events=15", "--set", "spots=1"]
+    status, answer = minflux("run", "origami_imaging", "--seed", 1, *settings, "--catalog", url)
+    assert status == 0, answer
+    status, again = minflux("analyze", answer["uid"][:8], "--catalog", url)
+    assert (status, again["results"]) == (0, answer["results"])
+    assert minflux("runs", "--catalog", url)[1]["runs"][-1]["uid"] == answer["uid"]
+    files = contents_of(served.parent) | contents_of(tmp_path)
+    assert any(name.endswith(".png") for name in files)
+    assert not [name for name, data in files.items() if KEY.encode() in data]
+
+
+def test_without_the_key_there_is_nothing(url, monkeypatch):
+    with closing(Store(url)) as store:
+        uid = RunInProgress(store, sample="secret").record(5).finish()
+    run = f"minflux/runs/{uid}"
+    reads = ["metadata/", "search/", f"metadata/{uid}", f"table/full/{uid}/primary/internal"]
+    reads += [f"container/full/{uid}?format=application/json-seq", f"{run}/checksums"]
+    reads += [f"{run}/files", f"{run}/files/documents.jsonl?offset=0&size=999"]
+    with httpx2.Client(base_url=f"{url}/api/v1/") as http:
+        for path in reads:
+            assert http.get(path).status_code == 401, path
+            assert http.get(path, headers={"Authorization": "Apikey wrong"}).status_code == 401
+        assert http.put("minflux/runs/new/files/a.npy?offset=0", content=b"x").status_code == 401
+        for path in reads:
+            assert http.get(path, headers={"Authorization": f"Apikey {KEY}"}).is_success, path
+    monkeypatch.setenv("TILED_API_KEY", "wrong")
+    assert "refuses the key" in minflux("runs", "--catalog", url)[1]["error"]
+    monkeypatch.delenv("TILED_API_KEY")
+    assert "set the environment variable" in minflux("runs", "--catalog", url)[1]["error"]
+    assert "set the environment variable" in minflux("serve", "--port", 0)[1]["error"]
+
+
+def test_bad_addresses_are_explained(url):
+    status, answer = minflux("runs", "--catalog", f"{url}/?api_key={KEY}")
+    assert (status, KEY in answer["error"], "TILED_API_KEY" in answer["error"]) == (1, False, True)
+    nobody = f"http://127.0.0.1:{free_port()}"
+    assert "does not answer" in minflux("runs", "--catalog", nobody)[1]["error"]
+    assert "cannot listen" in minflux("serve", "--port", url.rpartition(":")[2])[1]["error"]
+    assert "must be a folder" in minflux("serve", "--catalog", url)[1]["error"]
+    assert "postgresql://" in minflux("serve", "--port", 0, "--database", "mysql://a")[1]["error"]
+
+
+def test_a_stored_run_is_never_overwritten(url):
+    with closing(Store(url)) as store, closing(Server(url)) as server:
+        uid = RunInProgress(store).record(5).finish()
+        with pytest.raises(OSError, match="already holds"):
+            server.write(uid, "records-0.npy", 0, b"x")
+        with pytest.raises(OSError, match="not a file of a run"):
+            server.write("new", "notes.txt", 0, b"x")
+        assert len(records_in(store.catalog[uid])) == 5
+
+
+def test_a_run_and_its_analysis_are_copied_there_and_back(url, store, tmp_path):
+    uid = store_localizations(store, 0)
+    uids = [uid, Runs(store).analyze(uid).analysis_uid]
+    for copied in (2, 0):
+        status, answer = minflux("copy", uid, "--catalog", store.folder, "--to", url)
+        assert (status, answer["results"]["copied"]) == (0, copied)
+    assert minflux("copy", "--where", f"uid={uid}", "--catalog", url, "--to", "back")[0] == 0
+    for each in uids:
+        back = contents_of(tmp_path / "back" / "runs" / each)
+        assert back.pop("SHA256SUMS")
+        assert back == contents_of(store.run_folder(each))
+
+
+def test_what_a_dead_process_left_in_the_outbox_is_sent_by_the_next(url, outbox):
+    with closing(Store(url)) as alive:
+        growing = RunInProgress(alive).record(10)
+        left = CatalogFolder(alive.folder.with_name("left behind"))
+        shutil.copyfile(alive.folder / "owner", left.path / "owner")
+        with closing(RunWriter(left.run_folder)) as writer:
+            cut = RunInProgress(writer, left.run_folder).record(10).record(5, announce=False)
+        with closing(Store(url)) as following:
+            assert following.catalog[cut.uid].stop["interrupted"]
+            assert len(view_of(following, cut.uid).table()) == 15
+        uid = growing.record(10).finish()
+        assert len(records_in(alive.catalog[uid])) == 20
+    assert contents_of(outbox) == {}
