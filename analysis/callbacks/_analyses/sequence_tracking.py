@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from analysis._attempts import zoom_indices
+from analysis._beams import beam_from_dict
 from analysis._records import RECORD
 from analysis._settings import NonNegative
 from analysis._track_segments import first_lit_stretch
@@ -39,6 +40,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         table = localize_zoom(
             records, program, run.beam, steps="repeated",
             background_hz=parameters.background_hz, dark_hz=parameters.dark_hz,
+            nominal_model=lambda name: beam_from_dict(run.start["beams"][name]["nominal"]),
         )  # fmt: skip
         lit = first_lit_stretch(table.trace.to_numpy(), table.rate_hz.to_numpy() >= least_hz)
         table, dim = table[lit], dim + np.count_nonzero(~lit)

@@ -56,7 +56,7 @@ def reproduce(lab: Lab) -> list[Row]:
     lab.save("5", figure)
     lab.save("S12", _histograms(tracks))
 
-    found = outcome.results
+    found, bound_percent = outcome.results, 100 * tracks.relative_bound.median()
     return [
         Row("5", "tracks", _TRACKS, found["tracks"], "", "setting"),
         Row("5", "photons per localization", 9, found["photons_per_localization"], "", "setting"),
@@ -65,7 +65,7 @@ def reproduce(lab: Lab) -> list[Row]:
         Row("5", "D of the sample", "-", sample["d_um2_s"], "µm²/s", "setting"),
         Row("5", "mean D, likelihood", "-", found["d_um2_s"], "µm²/s", "outcome"),
         Row("5", "mean D, OLSF", "-", found["d_olsf_um2_s"], "µm²/s", "outcome"),
-        Row("5", "bound on D, median track", "< 20", 100 * tracks.relative_bound.median(), "%", "outcome"),
+        Row("5", "bound on D, median track", "< 20", bound_percent, "%", "outcome"),
         Row("S12", "track length", 157, 1e3 * found["track_s"], "ms", "setting"),
         Row("S12", "photons per track", 5803, found["photons_per_track"], "", "setting"),
         Row("S12", "localizations per track", 742, found["localizations_per_track"], "", "setting"),
@@ -121,7 +121,8 @@ def _draw_bound(axes: Axes, tracks: pd.DataFrame) -> None:
         [5, 10, 20, 40, 70, 100], colors="0.4", linewidths=0.8,
     )  # fmt: skip
     axes.loglog(tracks.localizations, tracks.reduced_error, ".", ms=3, color="tab:red")
-    axes.clabel(contours, fmt="%d %%")
+    at_x_of_2 = [((100 * diffusion_bound(2, 2) / level) ** 2 + 1, 2) for level in contours.levels]
+    axes.clabel(contours, fmt="%d %%", manual=at_x_of_2)
     axes.set(xlabel="localizations S", ylabel="reduced error X", ylim=(0.1, 1e4))
     axes.set_title("The bound on the spread of D (S62)")
 
@@ -138,5 +139,6 @@ def _histograms(tracks: pd.DataFrame) -> Figure:
     }
     for axes, (label, values) in zip(figure.subplots(2, 3).flat, quantities.items(), strict=True):
         axes.hist(values.dropna(), np.linspace(0, 1.2 * values.quantile(0.99), 40), color=BLUE)
+        axes.locator_params("x", nbins=5)
         axes.set(xlabel=label, ylabel="tracks", title=f"median {values.median():,.4g}")
     return figure

@@ -66,11 +66,11 @@ def reproduce(lab: Lab) -> list[Row]:
             ("likelihood", "d_um2_s", "-"),
         ):
             at = f"{method}, D = {one.d_um2_s:g} µm²/s"
-            mean = one.table[column].mean() / one.d_um2_s
+            mean, spread = one.table[column].mean() / one.d_um2_s, one.spread_over_bound(column)
             rows += [
                 Row("S10", f"mean D over the truth, {at}", "-", mean, "", "outcome"),
-                Row("S10", f"spread over S62, {at}", paper, one.spread_over_bound(column), "", "outcome"),
-            ]  # fmt: skip
+                Row("S10", f"spread over S62, {at}", paper, spread, "", "outcome"),
+            ]
     ratio = np.mean([one.table.sigma_olsf_nm.mean() / one.error_nm for one in ensembles])
     return [*rows, Row("S10", "fitted σ over the tracking error", "about 1", ratio, "", "outcome")]
 
@@ -152,5 +152,5 @@ def _draw_errors(axes: Axes, ensembles: list[_Ensemble]) -> None:
         )
         (line,) = axes.plot(photons, errors_nm, "_-", label=f"D = {d_um2_s:g} µm²/s")
         axes.plot(photons, fitted_nm, "o", color=line.get_color())
-    axes.set(xlabel="photons per localization", ylabel="error (nm)", ylim=(0, None))
+    axes.set(xlabel="photons per localization", ylabel="error (nm)", ylim=(0, 55))
     axes.set_title("True error (lines) and fitted σ (dots)")
