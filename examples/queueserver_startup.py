@@ -29,16 +29,18 @@ session = _stack.enter_context(
 RE = session.RE
 
 
+def wait_for_analyses():
+    """Queue this last. Analyses go on in the background, and stopping the server cuts them off."""
+    while not all(analysis.done() for analysis in session.analyses.values()):
+        yield from bps.checkpoint()
+        yield from bps.sleep(0.5)
+
+
 def _for_the_queue(plan):
     """The plan on our microscope, with a signature that can be sent as JSON."""
 
     def queued(**arguments):
-        uid = yield from plan(session.microscope, **arguments)
-        # An idle queue may be stopped at once, so a plan is done only when its analysis is.
-        while uid in session.analyses and not session.analyses[uid].done():
-            yield from bps.sleep(0.1)
-            yield from bps.checkpoint()
-        return uid
+        return (yield from plan(session.microscope, **arguments))
 
     _microscope, *keywords = inspect.signature(plan).parameters.values()
     # The queue then refuses an unknown argument at once; the plan checks the values.

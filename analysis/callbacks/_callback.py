@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from event_model import RunRouter
-
 from analysis._background import in_background
 from analysis._settings import Settings
 from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._output import Output, plain
 from analysis.callbacks._refinement import with_refinement
+from analysis.callbacks._routing import Routes
 from analysis.callbacks._run import Document, RunView
 
 logger = logging.getLogger(__name__)
@@ -89,17 +88,18 @@ class AnalysisCallback:
     def __init__(self, emit: Emit, folder_of: Callable[[str], Path]) -> None:
         self.outcomes: dict[str, Future[Analyzed]] = {}
         self._emit, self._folder_of = emit, folder_of
-        self._router = RunRouter([self._begin])
+        self._routes = Routes(self._begin)
 
     def __call__(self, name: str, doc: Document) -> None:
-        self._router(name, doc)
+        if run := self._routes.run_of(name, doc):
+            run(name, doc)
 
-    def _begin(self, name: str, start: Document) -> tuple[list[Emit], list[Any]]:
+    def _begin(self, start: Document) -> RunView | None:
         if "analysis" not in start or "parent_uid" in start:
-            return [], []
+            return None
         run = RunView(start)
         self.outcomes[start["uid"]] = in_background(lambda: self._analyze(run))
-        return [run], []
+        return run
 
     def _analyze(self, run: RunView) -> Analyzed:
         if not run.has("primary"):  # it ended before it measured, and its stop document says why

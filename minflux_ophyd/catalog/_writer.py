@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from analysis.callbacks._routing import Routes
 from analysis.formats._streams import sync_file
 from minflux_ophyd.catalog._disk import sync_folder, try_lock
 from minflux_ophyd.catalog._journal import JOURNAL, Document, encode
@@ -98,15 +99,13 @@ class RunWriter:
     """Takes the documents of any number of runs, from any thread."""
 
     def __init__(self, folder_of: Callable[[str], Path]) -> None:
-        self._folder_of = folder_of
-        self._runs: dict[str, _OpenRun] = {}  # by the uids of run, descriptors and resources
-        self._routing = threading.Lock()
+        self._routes = Routes(lambda start: _OpenRun(folder_of(start["uid"])))
         self._closed = threading.Event()
         self._syncer = threading.Thread(target=self._keep_syncing, name="sync", daemon=True)
         self._syncer.start()
 
     def __call__(self, name: str, doc: Document) -> None:
-        run = self._route(name, doc)
+        run = self._routes.run_of(name, doc)
         if run is not None and name == "stop":
             run.finish(doc)
         elif run is not None:
@@ -114,26 +113,9 @@ class RunWriter:
         elif name != "stop":  # the RunEngine also closes a run whose start was refused
             raise ValueError(f"this {name} document belongs to no open run")
 
-    def _route(self, name: str, doc: Document) -> _OpenRun | None:
-        with self._routing:
-            if name == "start":
-                self._runs[doc["uid"]] = _OpenRun(self._folder_of(doc["uid"]))
-                return self._runs[doc["uid"]]
-            parent = doc.get("run_start") or doc.get("descriptor") or doc.get("resource")
-            run = self._runs.get(parent or "")
-            if run and name in ("descriptor", "resource"):
-                self._runs[doc["uid"]] = run
-            elif name == "stop":
-                self._runs = {uid: other for uid, other in self._runs.items() if other is not run}
-            return run
-
-    def _open_runs(self) -> set[_OpenRun]:
-        with self._routing:
-            return set(self._runs.values())
-
     def _keep_syncing(self) -> None:
         while not self._closed.wait(_SYNC_PERIOD_S):
-            for run in self._open_runs():
+            for run in self._routes.open_runs():
                 try:
                     run.sync()
                 except OSError as error:
@@ -143,5 +125,5 @@ class RunWriter:
         """Runs that are still open are left to recovery."""
         self._closed.set()
         self._syncer.join()
-        for run in self._open_runs():
+        for run in self._routes.open_runs():
             run.close()

@@ -136,13 +136,14 @@ def test_a_queueserver_runs_two_queued_plans_into_the_catalog(tmp_path):
             assert "evnts" in add("origami_imaging", evnts=30)["msg"]
             assert add("count", ["apd1"], num=3)["success"]
             assert add("origami_imaging", events=30, spots=1)["success"]
+            assert add("wait_for_analyses")["success"]
             assert ask("queue_start")["success"]
             wait_until(lambda: ask("status").get("manager_state") == "idle")
             history = [item["result"] for item in ask("history_get")["items"]]
             assert ask("manager_stop")["success"]
             manager.wait(240)
-    assert [result["exit_status"] for result in history] == ["completed"] * 2, history
-    counted, imaged = (result["run_uids"][0] for result in history)
+    assert [result["exit_status"] for result in history] == ["completed"] * 3, history
+    counted, imaged = (result["run_uids"][0] for result in history[:2])
     with open_catalog("night") as catalog:
         assert catalog[counted].primary.read().sizes["time"] == 3
         assert catalog[imaged].start["plan_args"]["events"] == 30

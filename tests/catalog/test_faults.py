@@ -130,7 +130,7 @@ def test_a_full_disk_stops_the_plan_in_the_dark_and_what_it_holds_is_readable(tm
     seen = json.loads(result.stdout)
     assert "No space left on device" in seen["first"]
     assert "No space left on device" in seen["second"]
-    assert not (seen["lit after first"] or seen["lit after second"])
+    assert [seen["lit after first"], seen["lit after second"]] == [False, False]
     assert seen["in order"]
     assert seen["rows"] * RECORD.itemsize > 10e6
     assert seen["stop"]["exit_status"] == "fail"
