@@ -17,6 +17,7 @@ from analysis._precision import point_scatter_nm, trace_means
 from analysis._table import clock_column, position_columns, require_times
 from analysis._validate import Floats, require_positive
 
+MAX_DRIFT_NM = 250.0
 _SEGMENTS = (1, 2, 4, 8, 16, 32)
 # As shares of the whole time. Drift cannot have parted the pairs that are close in time.
 _LAGS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
@@ -49,7 +50,12 @@ class DriftCorrection:
         return f"<DriftCorrection: {self.reason or f'{self.drift_nm:.1f} nm removed'}>"
 
 
-def correct_drift(localizations: pd.DataFrame, *, sigma_nm: float | None = None) -> DriftCorrection:
+def correct_drift(
+    localizations: pd.DataFrame,
+    *,
+    sigma_nm: float | None = None,
+    max_drift_nm: float = MAX_DRIFT_NM,
+) -> DriftCorrection:
     """Estimate the drift of a fixed sample and subtract it. Its mean over the traces is zero.
 
     A quarter of the traces is held back to choose the number of segments. Unless these traces
@@ -60,7 +66,11 @@ def correct_drift(localizations: pd.DataFrame, *, sigma_nm: float | None = None)
     sigma_nm
         How far the traces of one emitter scatter along each axis. By default the precision of one
         localization: from the steps within traces, or else from the ``precision_*_nm`` columns.
+    max_drift_nm
+        A larger drift is not believed. A field that was scanned in order looks like one that
+        drifts by its own width, and subtracting that would fold it up.
     """
+    require_positive(max_drift_nm=max_drift_nm)
     axes = position_columns(localizations, "trace", "t_s")
     if (clock := clock_column(localizations)) == "t_s":
         require_times(localizations, "drift correction")
@@ -82,6 +92,11 @@ def correct_drift(localizations: pd.DataFrame, *, sigma_nm: float | None = None)
         return unchanged("no significant drift was found, so none was removed")
 
     corners_nm = _fit(time, position, segments) * unit_nm
+    if (size_nm := np.linalg.norm(np.ptp(corners_nm, axis=0))) > max_drift_nm:
+        return unchanged(
+            f"a drift of {size_nm:.0f} nm is above max_drift_nm = {max_drift_nm:g} and may be the "
+            "order in which the field was scanned, so it was not removed"
+        )
     corners_nm -= (_hats(time, segments) @ corners_nm).mean(axis=0)
     drift = pd.DataFrame(corners_nm, columns=axes)
     drift.insert(0, clock, np.linspace(*span, segments + 1))

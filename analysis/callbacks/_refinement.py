@@ -9,9 +9,12 @@ import pandas as pd
 from pydantic import create_model, model_serializer
 
 from analysis._filters import Filters, filter_localizations, scale_z
+from analysis._frc import frc, frc_trend
 from analysis._precision import precision_summary
 from analysis._settings import NonNegative, Positive
+from analysis._steps import find_steps
 from analysis._table import clock_column, has_times
+from analysis._undrift import MAX_DRIFT_NM, correct_drift
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Results = dict[str, Any]
+_MOST_BACKWARD_SHARE = 0.2
 
 
 class Refinement(Filters):
@@ -27,6 +31,7 @@ class Refinement(Filters):
     z_scale: Positive | None = None
     correct_drift: bool = False
     drift_sigma_nm: Positive | None = None
+    max_drift_nm: Positive = MAX_DRIFT_NM
     frc: bool | None = None
     find_steps: bool = False
     min_step_nm: NonNegative | None = None
@@ -58,10 +63,10 @@ def with_refinement(module: ModuleType) -> Any:
             raise ValueError(f"it gives no localizations, which {min(parameters.asked())} needs")
         table, refined = refine(whole, parameters, output)
         if "removed" in refined or "z_scale" in refined or "removed_drift_nm" in refined:
-            refined["kept"] = precision_summary(table)
             if hasattr(module, "summarize"):
                 results |= module.summarize(table, run, own_parameters, output)
             else:
+                refined["kept"] = precision_summary(table)
                 refined["notes"].append(
                     "the plan's own figures and other tables are from before the filters and "
                     "corrections; those under `kept` are from after them"
@@ -88,9 +93,9 @@ def refine(
         if table.empty:
             notes.append("the filters leave no localization")
     if settings.correct_drift or settings.drift_sigma_nm:
-        from analysis._undrift import correct_drift
-
-        correction = correct_drift(table, sigma_nm=settings.drift_sigma_nm)
+        correction = correct_drift(
+            table, sigma_nm=settings.drift_sigma_nm, max_drift_nm=settings.max_drift_nm
+        )
         table, results["removed_drift_nm"] = correction.localizations, correction.drift_nm
         output.append("removed_drift", correction.drift)
         notes.append(correction.reason)
@@ -100,19 +105,18 @@ def refine(
         results |= measured
         notes.append(reason)
     if settings.find_steps or settings.min_step_nm is not None:
-        from analysis._steps import find_steps
-
         steps = find_steps(table, min_step_nm=settings.min_step_nm or 0.0)
         output.append("steps", steps)
         results["steps"] = len(steps)
+        results["backward_steps"] = int((steps["step_nm"] < 0).sum())
+        if results["backward_steps"] > _MOST_BACKWARD_SHARE * len(steps):
+            notes.append("many steps go backwards; diffusion gives such steps, which mean nothing")
         results |= {f"median_{name}": steps[name].median() for name in ("step_nm", "dwell_s")}
     return table, results | {"notes": [note for note in notes if note]}
 
 
 def measure_resolution(table: pd.DataFrame, output: Output) -> tuple[Results, str]:
     """The FRC and its trend, and the reason if there is none."""
-    from analysis._frc import frc, frc_trend
-
     resolution = frc(table)
     output.append("frc", resolution.curve)
     results: Results = {"frc_nm": resolution.resolution_nm}
@@ -120,6 +124,8 @@ def measure_resolution(table: pd.DataFrame, output: Output) -> tuple[Results, st
         trend = frc_trend(table)
         output.append("frc_trend", trend.table)
         results |= {"frc_change": trend.change, "frc_settled": trend.settled}
+    if not resolution.reason and "frame" in table and table["trace"].is_unique:
+        return results, "frames are not linked into traces, so repeated spots flatter the FRC"
     return results, resolution.reason
 
 

@@ -35,8 +35,8 @@ _QUANTITIES = {
     for quantity, names in _NAMES.items()
     for rank, name in enumerate(names.split())
 }
-_BRACKETED = re.compile(r"(.+?)\s*[\[({]\s*(?:in )?([^\])}]*?)\s*[\])}]")
-_SUFFIXED = re.compile(r"(.+?)(?: in |\s*[/_, ]\s*)([^/_, ]+)")
+_BRACKETED = re.compile(r"(.+?)\s*[\[({]\s*(?:in )?([^\])}]*?)\s*[\])}]", re.IGNORECASE)
+_SUFFIXED = re.compile(r"(.+?)(?: in |\s*[/_, ]\s*)([^/_, ]+)", re.IGNORECASE)
 _COUNT = re.compile(r"(?:n|counts?)_?(\d)")
 
 

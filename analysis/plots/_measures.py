@@ -54,7 +54,8 @@ def _draw_frc(curve: pd.DataFrame, resolution_nm: float | None, axes: Axes) -> N
 
 def _draw_trend(trend: pd.DataFrame, axes: Axes) -> None:
     axes.plot(trend.traces, trend.resolution_nm, "o-")
-    axes.set(title="Trend", xlabel="traces so far", ylabel="FRC resolution (nm)", ylim=(0, None))
+    axes.set(title="Trend", xlabel="traces so far", ylabel="FRC resolution (nm)")
+    axes.set_ylim(0, 1.1 * np.nanmax([1.0, *trend.resolution_nm]))
 
 
 def _draw_drift(drift: pd.DataFrame, axes: Axes) -> None:
