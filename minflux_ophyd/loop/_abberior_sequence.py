@@ -14,8 +14,8 @@ from minflux_ophyd.loop._sequence import ZoomSequence, ZoomStep
 
 _NM_PER_GEO_FACTOR = 360.0
 _DEFAULT_OFF_S = 3e-3
-# A Gaussian focus is about this much brighter on its flank than the doughnut that it stands for.
-_ORBIT_POWER = 0.25
+# At this share of the power, the flank of a Gaussian focus gives count rates like the later steps.
+_ORBIT_POWER = 0.1
 _PATTERNS = {name: name for name in ("triangle", "square", "hexagon", "octahedron")}
 _PATTERNS |= {"zline": "z-line", "zline2": "z-line"}
 _KEYS = {
@@ -166,7 +166,7 @@ def _notes(file: _File, iterations: list[_Iteration]) -> tuple[str, ...]:
     ignored = {key for part in (file, *iterations) for key in part.model_extra or ()}
     ignored |= {f"Mode.{key}" for mode in modes for key in mode.model_extra or ()}
     approximated = {
-        "Mode.modulated: a Gaussian beam moves in place of the pinhole, at a quarter of the "
+        "Mode.modulated: a Gaussian beam moves in place of the pinhole, at a tenth of the "
         "power": any(map(_orbits, modes)),
         "Mode.modulated: the beam moves along z in place of the pinhole": any(
             mode.modulated == "phl" and not _orbits(mode) for mode in modes

@@ -55,6 +55,11 @@ def best_under_budget(
 
     middle = np.zeros((2, len(start.steps)))
     plain_cost, plain = within_budget(middle)
+    if plain_cost == np.inf:
+        raise ValueError(
+            f"{start.name} does not localize this sample within {budget} photons; raise the "
+            "budget, or shorten the dwell times so that its steps overshoot their limits less"
+        )
     total = sum(step.photons for step in plain.steps)
     for spread in _FIRST_SPREAD * _NARROWING ** np.arange(rounds):
         half = spread * rng.standard_normal((_TRIES // 2, *middle.shape))
@@ -67,11 +72,6 @@ def best_under_budget(
         if np.isfinite(np.sort(costs)[_BETTER_TRIES - 1]):
             middle = tries[np.argsort(costs)[:_BETTER_TRIES]].mean(axis=0)
     cost, best = within_budget(middle)
-    if min(cost, plain_cost) == np.inf:
-        raise ValueError(
-            f"no variant of {start.name} localizes this sample within {budget} photons; "
-            "raise the budget, or shorten its dwell times so that the steps overshoot less"
-        )
     return best if cost < plain_cost else plain
 
 
