@@ -1,5 +1,6 @@
 """Steps that several plans share."""
 
+import asyncio
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,6 @@ from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import LoopProgram
 
 _COLLECT_PERIOD_S = 0.25
-_POLL_PERIOD_S = 0.05
 
 
 class NoEmitterError(RuntimeError):
@@ -96,15 +96,17 @@ def fly_program(
         status = None
         while status is None:
             status = yield from request(group=(group := short_uid()))
+        # bluesky keeps every message that it sees, and every wait that has timed out: half a
+        # gigabyte in a night. So the same few messages are sent again and again.
+        nap = bps.wait_for([lambda: asyncio.wait([status.task], timeout=_COLLECT_PERIOD_S)])
+        collect = bps.collect(loop, name=stream) if declared else ()
+        messages = [*nap, *collect, *bps.checkpoint()]
         while not status.done:
-            ended = yield from bps.wait(group, timeout=_COLLECT_PERIOD_S, error_on_timeout=False)
-            if ended and not status.done:  # the RunEngine forgot the group at a pause
-                yield from bps.sleep(_POLL_PERIOD_S)
-            if declared:
-                yield from bps.collect(loop, name=stream)
-            yield from bps.checkpoint()
+            for message in messages:  # noqa: UP028, since a list cannot take the answers
+                yield message
         if error := status.exception():
             raise error
+        yield from bps.wait(group)
 
     def fly() -> MsgGenerator:
         nonlocal declared

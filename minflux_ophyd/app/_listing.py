@@ -3,13 +3,8 @@
 from datetime import datetime
 from typing import Any
 
-from databroker.queries import In
 
-from minflux_ophyd.app._lookup import RAW_PURPOSES
-
-
-def list_runs(catalog: Any, *, last: int) -> list[dict[str, Any]]:
-    found = catalog.search(In("purpose", RAW_PURPOSES))
+def list_runs(found: Any, *, last: int) -> list[dict[str, Any]]:
     return [_row(run.metadata) for run in found.values().tail(last)]
 
 
@@ -20,12 +15,12 @@ def _row(metadata: Any) -> dict[str, Any]:
         "time": datetime.fromtimestamp(start["time"]).isoformat(" ", timespec="seconds"),
         "plan_name": start.get("plan_name", ""),
         "sample": start.get("sample") or start.get("file", ""),
-        "status": stop.get("exit_status", "open"),
+        "status": "interrupted" if stop.get("interrupted") else stop.get("exit_status", "open"),
         "reason": stop.get("reason", ""),
     }
 
 
-def print_runs(rows: list[dict[str, Any]]) -> None:
+def print_runs(rows: list[dict[str, Any]], *, of: int) -> None:
     if not rows:
         print("no runs")
         return
@@ -34,3 +29,5 @@ def print_runs(rows: list[dict[str, Any]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+    if of > len(rows):
+        print(f"the last {len(rows)} of {of}; --last shows more")

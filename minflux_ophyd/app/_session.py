@@ -3,7 +3,7 @@
 import concurrent.futures
 import logging
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
@@ -15,8 +15,10 @@ from bluesky.utils import FailedStatus, MsgGenerator
 from databroker.queries import Key
 
 from analysis.callbacks import AnalysisCallback, Analyzed
+from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._output import provenance
 from minflux_ophyd.app import _preprocessors
+from minflux_ophyd.app._at_exit import at_exit
 from minflux_ophyd.app._calibrations import (
     NEWEST,
     beams_for,
@@ -74,7 +76,8 @@ class Session(Runs):
         self._open_runs: list[str] = []
         analysis = AnalysisCallback(store, store.run_folder)
         self.analyses = analysis.outcomes
-        stack.callback(self._wait_for_analyses)
+        self._calibrating: list[str] = []
+        stack.callback(self._wait_for_analyses, self.analyses)
 
         self._waiting = Waiting()
         self.RE = stack.enter_context(open_engine(self._waiting))
@@ -150,13 +153,12 @@ class Session(Runs):
         if self.RE.state == "paused":
             self.RE.abort("the session was closed")
 
-    def _wait_for_analyses(self) -> None:
-        outcomes = self.analyses
-        concurrent.futures.wait([outcomes[uid] for uid in outcomes if uid not in self._open_runs])
+    def _wait_for_analyses(self, uids: Iterable[str]) -> None:
+        concurrent.futures.wait([self.analyses[uid] for uid in uids if uid not in self._open_runs])
 
     def _with_calibrations(self, plan: MsgGenerator) -> MsgGenerator:
         if self.calibration == NEWEST:
-            self._wait_for_analyses()  # the newest may be the scan that has just ended
+            self._wait_for_analyses(self._calibrating)  # the newest may have just been scanned
         try:
             self._calibrations = self._find_calibrations()
         except ConnectionError as error:
@@ -171,6 +173,8 @@ class Session(Runs):
     def _follow_runs(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start":
             self._open_runs.append(doc["uid"])
+            if _calibrates(doc):
+                self._calibrating.append(doc["uid"])
         elif name == "stop":
             self._open_runs.remove(doc["run_start"])
 
@@ -200,6 +204,13 @@ class Session(Runs):
                 "instrument": self._config.simulation.model_dump(mode="json"),
             }
         return metadata
+
+
+def _calibrates(start: Mapping[str, Any]) -> bool:
+    try:
+        return analysis_named(start["analysis"]["name"]).PURPOSE == "calibration"
+    except (AttributeError, KeyError, TypeError, ValueError):  # it names no analysis of ours
+        return False
 
 
 def _virtual_microscope(
@@ -273,5 +284,6 @@ def open_session(
             session._engage_lock()
         if in_ipython() if live is None else live:
             session._show_runs(asked=bool(live))
+        stack.enter_context(at_exit(session.close))
         session._stack = stack.pop_all()
     return session

@@ -47,6 +47,9 @@ def describe(value: Any, indent: str = "") -> Iterator[str]:
                 yield from describe(item, indent + "  ")
         elif isinstance(item, list) and item and isinstance(item[0], Mapping):
             yield from describe({f"{key} {k}": row for k, row in enumerate(item)}, indent)
+        elif isinstance(item, list) and all(isinstance(text, str) and " " in text for text in item):
+            for k, sentence in enumerate(item):
+                yield f"{indent}{'' if k else key:<{width}}  {sentence}"
         elif item != "":
             yield f"{indent}{key:<{width}}  {_short(item)}"
 

@@ -28,6 +28,7 @@ def run(
     changes: Changes = None,
     calibration: Calibration = "newest",
     lock: Lock = None,
+    live: Annotated[bool, typer.Option("--live", help="Show the run in a window.")] = False,
     catalog: Catalog = CATALOG,
     as_json: Json = False,
 ) -> None:
@@ -47,6 +48,7 @@ def run(
             seed=seed,
             calibration=None if calibration.lower() == "none" else calibration,
             lock=lock,
+            live=live,
         )
 
 
@@ -56,7 +58,9 @@ def shell(
     instrument: Instrument = None,
     seed: Seed = None,
     changes: Changes = None,
+    calibration: Calibration = "newest",
     lock: Lock = None,
+    live: Annotated[bool, typer.Option(help="Show runs in a window, if there is a screen.")] = True,
     catalog: Catalog = CATALOG,
     as_json: Json = False,
 ) -> None:
@@ -64,6 +68,7 @@ def shell(
     with command(as_json, quiet=True, log_errors=True) as answer:
         with working("starting"):
             from minflux_ophyd.app import _measure, _shell, open_session
+            from minflux_ophyd.app._live._screens import find_screen
 
         others, sample_settings = _measure.split_sample_settings(parse_settings(changes))
         if others:
@@ -74,7 +79,9 @@ def shell(
             sample=sample,
             sample_settings=sample_settings,
             seed=seed,
+            calibration=None if calibration.lower() == "none" else calibration,
             lock=lock,
+            live=live and find_screen() is not None,
         ) as session:
             uids = answer["uids"] = []
             session.RE.subscribe(lambda _, start: uids.append(start["uid"]), "start")

@@ -1,0 +1,81 @@
+"""Results and settings as rows of text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+Row = tuple[str, str]
+
+# In the order in which they are shown. All other results are listed by their own names.
+_KEY_FIGURES = {
+    "calibrates": "Calibrates",
+    "fwhm_nm": "Equivalent fwhm of the beam",
+    "fwhm_z_nm": "Equivalent fwhm along z",
+    "zero": "Intensity in the zero, as a share of the crest",
+    "ellipticity": "Ellipticity",
+    "frames_used": "Frames used",
+    "domains": "Domains",
+    "events": "Emission events",
+    "tracks": "Tracks",
+    "traces": "Traces",
+    "localizations": "Localizations",
+    "photons": "Photons per localization",
+    "photons_per_localization": "Photons per localization",
+    "precision_nm": "Precision",
+    "error_nm": "Error at the pattern's centre",
+    "crb_nm": "Cramér-Rao bound",
+    "camera_nm": "Bound of an ideal camera",
+    "photons_for_5_nm": "Photons for 5 nm",
+    "camera_photons_for_5_nm": "Photons for 5 nm with an ideal camera",
+    **{f"sigma_{axis}_nm": f"Precision in {axis}" for axis in "xyz"},
+    "d_um2_s": "Diffusion coefficient",
+    "d_spread_um2_s": "Its spread between tracks",
+    "sigma_nm": "Localization error, from the diffusion fit",
+    "on_s": "Mean on time",
+    "off_s": "Mean off time",
+    "sbr": "Signal over background",
+    "frc_nm": "Resolution by Fourier ring correlation",
+    "rings": "Rings",
+    "steps": "Steps",
+    "median_step_nm": "Median step",
+}
+_UNITS = {"_um2_s": "µm²/s", "_nm": "nm", "_s": "s", "_hz": "Hz", "_mw": "mW"}
+
+
+def text_of(value: Any, digits: int = 6) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(text_of(item, digits) for item in value)}]"
+    if isinstance(value, float):
+        return f"{value:.{digits}g}" if abs(value) < 10**digits else f"{value:,.0f}"
+    return "none" if value is None else str(value)
+
+
+def key_figures(results: Mapping[str, Any]) -> list[Row]:
+    # After a filter, `kept` describes what is in the picture and in an export.
+    results = {**results, **results.get("kept", {})}
+    labels = dict(_KEY_FIGURES)
+    if "diameter_nm" in results:
+        labels["diameter_nm"] = "Mean ring diameter" if "rings" in results else "Pattern diameter L"
+    if "d_um2_s" in results:  # the scatter of a moving emitter is no precision
+        labels = {key: label for key, label in labels.items() if not label.startswith("Precision")}
+    return [
+        (label, _quantity(key, results[key])) for key, label in labels.items() if key in results
+    ]
+
+
+def _quantity(key: str, value: Any) -> str:
+    if value is None:
+        return "not measurable"
+    units = (unit for end, unit in _UNITS.items() if key.endswith(end) and "photons" not in key)
+    number = f"{value:,}" if isinstance(value, int) else text_of(value, 3)
+    return f"{number} {next(units, '')}".strip()
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[Row]:
+    """Nested settings, with dots in their names."""
+    for key, value in values.items():
+        if isinstance(value, list | tuple) and any(isinstance(item, Mapping) for item in value):
+            value = dict(enumerate(value))
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", text_of(value)
