@@ -33,8 +33,7 @@ def demo(catalog: Catalog = CATALOG, seed: Seed = None, as_json: Json = False) -
         runs: dict[str, dict[str, Any]] = {}
         with stored_runs(catalog, create=True) as stored:
             for plan, (settings, headline) in _EXPERIMENTS.items():
-                calibration = runs["psf_scan"]["uid"] if runs else None
-                options = {"instrument": _INSTRUMENT, "seed": seed, "calibration": calibration}
+                options = {"instrument": _INSTRUMENT, "seed": seed}
                 run = runs[plan] = {}
                 measure(run, plan, sample=None, settings=settings, catalog=stored._store, **options)
                 print(f"{plan:<16} {run['uid'][:8]}  {_filled(headline, run['results'])}")
