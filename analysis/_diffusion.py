@@ -14,6 +14,7 @@ from analysis._validate import require_positive
 
 METHODS = ("mle", "olsf")
 TOO_SHORT, NO_CONVERGENCE, NOT_DIFFUSING = "too short", "no convergence", "not diffusing"
+UNDETERMINED = "undetermined"
 FEWEST_POINTS = 4
 OLSF_OVER_BOUND = 1.4  # the paper's factor from S62 to the error bar of the OLSF
 _NM2_PER_UM2 = 1e6
@@ -36,7 +37,8 @@ class DiffusionFit:
     block_points: int = 1
     """How many points the likelihood averaged to get past correlated errors."""
     flag: str = ""
-    """Empty, ``"too short"``, ``"no convergence"`` or ``"not diffusing"``."""
+    """Empty, ``"too short"``, ``"no convergence"``, ``"not diffusing"``, or ``"undetermined"`` if
+    the track can neither show nor rule out diffusion."""
 
 
 def fit_diffusion(
@@ -179,8 +181,8 @@ def fit_track(
         fit = _fit_likelihood([track], closed_loop, exposure_s)
     else:
         fit = _fit_olsf(track, exposure_s)
-    if drift_nm is not None and (not _diffuses(track, drift_nm) or fit.d_um2_s == 0):
-        return replace(fit, flag=NOT_DIFFUSING)
+    if drift_nm is not None and (doubt := _doubt_of_diffusion(track, fit, drift_nm)):
+        return replace(fit, flag=doubt)
     return fit
 
 
@@ -269,12 +271,18 @@ def _observations(tracks: list[Track], exposure_s: float, size: int) -> Observat
     )
 
 
-def _diffuses(track: Track, drift_nm: float) -> bool:
-    """Whether the track, averaged into a few blocks, still looks like a random walk.
+def _doubt_of_diffusion(track: Track, fit: DiffusionFit, drift_nm: float) -> str:
+    """A flag, unless the track, averaged into a few blocks, still looks like a random walk.
 
     Averaging removes vibration and correlated errors, which both pass for diffusion at short lags.
     """
     if not drift_nm >= 0:
         raise ValueError(f"drift_nm must be 0 or more, not {drift_nm!r}")
     data = block_means(track.t_s, track.position_nm, 0.0, min(_LONG_LAG_BLOCKS, len(track.t_s)))
-    return data.position_nm.var(axis=0).mean() > drift_nm**2 and maximize(data).d_low_nm2_s > 0
+    if data.position_nm.var(axis=0).mean() <= drift_nm**2:
+        return NOT_DIFFUSING
+    slow = maximize(data)
+    if slow.d_low_nm2_s > 0 and fit.d_um2_s != 0:
+        return ""
+    farthest_nm2 = 2 * slow.d_high_nm2_s * (track.t_s[-1] - track.t_s[0])
+    return NOT_DIFFUSING if farthest_nm2 < track.position_nm.var(axis=0).mean() else UNDETERMINED

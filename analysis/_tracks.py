@@ -12,6 +12,7 @@ from analysis._diffusion import (
     NO_CONVERGENCE,
     NOT_DIFFUSING,
     TOO_SHORT,
+    UNDETERMINED,
     DiffusionFit,
     diffusion_bound,
     fit_track,
@@ -164,7 +165,7 @@ def weighted_mean(values: pd.Series, weights: pd.Series) -> float:
 def is_moving(tracks: pd.DataFrame) -> bool:
     """Whether these are tracks of something that moves, and not the traces of an image."""
     fitted = tracks[tracks.d_um2_s.notna()]
-    diffusing = fitted.localizations[fitted.flag != NOT_DIFFUSING]
+    diffusing = fitted.localizations[~fitted.flag.isin([NOT_DIFFUSING, UNDETERMINED])]
     return bool(diffusing.sum() > _MOVING_SHARE * fitted.localizations.sum())
 
 
@@ -178,6 +179,7 @@ def summarize_tracks(tracks: pd.DataFrame) -> dict[str, float]:
     results: dict[str, float] = {
         "tracks": len(fitted),
         "tracks_not_diffusing": int((fitted.flag == NOT_DIFFUSING).sum()),
+        "tracks_undetermined": int((fitted.flag == UNDETERMINED).sum()),
         "rejected_tracks": len(tracks) - len(fitted),
     }
     for method in ("", "_olsf"):

@@ -22,7 +22,7 @@ def add_diffusion(
         output.append(name, table)
     results = summarize_tracks(tables.tracks)
     if results["tracks"] and not is_moving(tables.tracks):
-        return {name: results[name] for name in ("tracks", "tracks_not_diffusing")}
+        return {name: value for name, value in results.items() if name.startswith("tracks")}
     with_steps = [track for track in checked.values() if len(track.t_s) > 1]
     if not with_steps:
         return {}

@@ -135,6 +135,12 @@ def test_a_still_emitter_is_not_diffusing():
         )
 
 
+def test_a_few_fast_steps_are_never_called_still():
+    rng, t_s = np.random.default_rng(9), 0.0075 * np.arange(5)
+    found = fits((t_s, noisy_walk(rng, t_s, 5.0, 30)) for _ in range(200))
+    assert set(found.flag) == {"", "undetermined"}
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_public_immobile_track_is_not_diffusing(public_data, method):
     rows = np.load(public_data / "tracks" / "immobile_GQ23_3D_Track-7.npy")

@@ -1,26 +1,22 @@
 """Runs of `plans.tracking` with a sequence, in 2D or 3D: each trace is a track."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from analysis._attempts import zoom_indices
 from analysis._beams import beam_from_dict
-from analysis._records import RECORD
 from analysis._settings import NonNegative
 from analysis._track_segments import first_lit_stretch
 from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
 from analysis._zoom_mle import localize_zoom
+from analysis.callbacks._analyses.iterative import _batches
 from analysis.callbacks._analyses.tracking import Following, figure, summarize
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
 
 __all__ = ["Parameters", "analyze", "figure", "summarize"]
-
-_BATCH_CYCLES = 50_000
 
 
 class Parameters(DiffusionSettings):
@@ -36,7 +32,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     following = Following(run, zoom_indices(program))
     least_hz = (1 + parameters.min_sbr) * _background_hz(program, parameters)
     tracks, photons, count, dim = [], 0, 0, 0
-    for records in _batches(following):
+    for records, _ in _batches(iter(following)):
         table = localize_zoom(
             records, program, run.beam, steps="repeated",
             background_hz=parameters.background_hz, dark_hz=parameters.dark_hz,
@@ -68,15 +64,3 @@ def _background_hz(program: dict[str, Any], parameters: Parameters) -> float:
         power = step["exposures"][0]["power"]
         rates_hz.append(duty * (parameters.background_hz * power + parameters.dark_hz))
     return min(rates_hz)
-
-
-def _batches(following: Following) -> Iterator[NDArray[np.void]]:
-    """Whole traces, many at a time, which is faster. There is at least one batch."""
-    traces, cycles = [np.empty(0, RECORD)], 0
-    for trace in following:
-        traces.append(trace)
-        cycles += len(trace)
-        if cycles >= _BATCH_CYCLES:
-            yield np.concatenate(traces)
-            traces, cycles = traces[:1], 0
-    yield np.concatenate(traces)
