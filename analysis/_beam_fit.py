@@ -102,7 +102,7 @@ def fit_beam(
     if not 0 <= bead_nm < np.inf or not np.isfinite(background or 0):
         raise ValueError(f"bead_nm = {bead_nm} and background = {background} must be finite, >= 0")
     pitch_nm = np.array([pixel_nm, pixel_nm, plane_nm][: pixels.ndim], dtype=float)
-    points_nm = np.stack(np.indices(pixels.shape)[::-1], axis=-1) * pitch_nm
+    points_nm = pixel_positions_nm(pixels.shape, pitch_nm)
     ideal = fit_doughnut(pixels, points_nm)
     wanted_nm = ideal.fwhm_nm / 3
     if size_nm is not None:
@@ -134,6 +134,11 @@ def fit_beam(
     perfect = replace(ideal, centre_nm=centre_nm).shape(near_nm)
     zero -= _polynomial((near_nm - centre_nm) / half_nm, perfect, weights)[0].flat[0]
     return _described(beam, ideal, centre_nm, zero, crest, level, residual)
+
+
+def pixel_positions_nm(shape: tuple[int, ...], pitch_nm: Floats) -> Floats:
+    """x, y (and z) of each pixel of an image, from the first one."""
+    return np.moveaxis(np.indices(shape)[::-1], 0, -1) * pitch_nm
 
 
 def _checked(image: ArrayLike, plane_nm: float | None) -> Floats:

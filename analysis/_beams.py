@@ -35,7 +35,7 @@ class Beam(ABC):
 
     def is_valid(self, offset_nm: ArrayLike) -> NDArray[np.bool_]:
         """Where the shape is known, (..., d) -> (...). A formula holds everywhere."""
-        return np.isfinite(offset_nm).all(axis=-1)
+        return np.asarray(np.isfinite(offset_nm).all(axis=-1))
 
     @property
     def is_valid_everywhere(self) -> bool:
@@ -184,14 +184,15 @@ class MeasuredBeam(Beam):
     def intensity(self, offset_nm: ArrayLike) -> Floats:
         scaled = self._scaled(offset_nm)
         table = np.array(self.coefficients)
-        table = table[(..., *[0] * (table.ndim - scaled.shape[-1]))]
+        while table.ndim > scaled.shape[-1]:
+            table = table[..., 0]
         values = np.polynomial.polynomial.polyval(scaled[..., 0], table)
         for axis in range(1, scaled.shape[-1]):
             values = np.polynomial.polynomial.polyval(scaled[..., axis], values, tensor=False)
         return np.maximum(values, 0.0)
 
     def is_valid(self, offset_nm: ArrayLike) -> NDArray[np.bool_]:
-        return (np.abs(self._scaled(offset_nm)) <= 1).all(axis=-1)
+        return np.asarray((np.abs(self._scaled(offset_nm)) <= 1).all(axis=-1))
 
     def _scaled(self, offset_nm: ArrayLike) -> Floats:
         offset = np.asarray(offset_nm, dtype=float)

@@ -45,7 +45,7 @@ def multinomial_information(probabilities: Floats, jacobian: Floats, photons: Ar
 
 def bound_from_information(information: Floats) -> Bound:
     """Invert Fisher matrices of shape (..., d, d)."""
-    unknown = np.isnan(information).any(axis=(-1, -2))
+    unknown = np.asarray(np.isnan(information).any(axis=(-1, -2)))
     values, axes = np.linalg.eigh(np.where(unknown[..., None, None], 0.0, information))
     singular = values[..., 0] <= 1e-14 * values[..., -1]
     variances = 1 / np.where(singular[..., None], 1.0, values)

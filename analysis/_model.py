@@ -81,7 +81,7 @@ class ExposureModel:
 
     def is_valid(self, position_nm: ArrayLike) -> NDArray[np.bool_]:
         """Whether the beam's shape is known in every exposure, (..., d) -> (...)."""
-        return self.beam.is_valid(self._offsets_nm(position_nm)).all(axis=-1)
+        return np.asarray(self.beam.is_valid(self._offsets_nm(position_nm)).all(axis=-1))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, which `from_dict` reads."""

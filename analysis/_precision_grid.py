@@ -86,7 +86,7 @@ def grid_errors(
     rng = np.random.default_rng(0)  # a replay drops the same surplus photons
     tables = []
     for index, model in enumerate(models):
-        pixels = list(grid.pixels(index))
+        pixels, diameter_nm = list(grid.pixels(index)), round(model.pattern.diameter_nm, 6)
         totals = np.array([(counts.sum(), len(counts)) for counts, _ in pixels], dtype=float)
         with np.errstate(divide="ignore", invalid="ignore"):
             sbr = (totals[:, 0] / (background * totals[:, 1]) - 1).clip(0)
@@ -106,8 +106,8 @@ def grid_errors(
             for method in METHODS:
                 found_nm = localize(counts, model, sbr=sbr[pixel], method=method, extrapolate=True)
                 errors_nm = found_nm - grid.positions_nm[pixel] - left_over_nm
-                columns = {"diameter_nm": round(model.pattern.diameter_nm, 6), "photons": number}
-                columns |= {"method": method} | shared | _moments(errors_nm, pixel, len(pixels))
+                key = {"diameter_nm": diameter_nm, "photons": number, "method": method}
+                columns = key | shared | _moments(errors_nm, pixel, len(pixels))
                 outside = np.bincount(pixel[~model.is_valid(found_nm)], minlength=len(pixels))
                 tables.append(pd.DataFrame(columns | {"outside": outside}))
     return pd.concat(tables, ignore_index=True)

@@ -9,7 +9,7 @@ IDENTITY = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
 
 # For the helpers of a compiled loop, which are never handed a NaN and allocate nothing. Counting
 # references to the arrays that they are handed (`_nrt`) would cost more than their arithmetic.
-inlined = njit(
+inlined = njit(  # type: ignore[call-overload]
     forceinline=True,
     fastmath=True,
     error_model="numpy",

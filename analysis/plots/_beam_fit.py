@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from analysis._beam_fit import pixel_positions_nm
 from analysis._beams import Beam
 from analysis._validate import Floats
 
@@ -15,7 +16,7 @@ def plot_beam_fit(
     image: Floats, pitch_nm: Floats, minimum_nm: Floats, beam: Beam, results: Mapping[str, Any]
 ) -> Figure:
     """The image, what the polynomial leaves of it, and cuts through the zero."""
-    offsets_nm = np.stack(np.indices(image.shape)[::-1], axis=-1) * pitch_nm - minimum_nm
+    offsets_nm = pixel_positions_nm(image.shape, pitch_nm) - minimum_nm
     valid = beam.is_valid(offsets_nm)
     shape = beam.intensity(-offsets_nm if results["beam_scanned"] else offsets_nm)
     fitted = np.where(valid, np.polyval(np.polyfit(shape[valid], image[valid], 1), shape), np.nan)
@@ -26,7 +27,7 @@ def plot_beam_fit(
 
     figure = Figure(figsize=(13, 4.1), dpi=110, layout="constrained")
     whole, rest, cuts = figure.subplots(1, 3)
-    lowest = np.percentile(image, 1)
+    lowest = min(np.percentile(image, 1), np.nanmin(fitted))  # not that of a faulty pixel
     figure.colorbar(whole.pcolormesh(x_nm, y_nm, image[plane], cmap="inferno", vmin=lowest))
     whole.add_patch(Rectangle((-half_nm, -half_nm), 2 * half_nm, 2 * half_nm, fill=False, ec="c"))
     whole.set_title("Image, and the fitted region", size=10)

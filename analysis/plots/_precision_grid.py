@@ -60,7 +60,8 @@ def draw_ellipses(axes: Axes, centres_nm: Floats, covariances_nm2: Floats, colou
 
 def draw_covariances(axes: Axes, pixels: pd.DataFrame) -> None:
     steps_nm = np.unique(pixels.x_nm)
-    stride = max(len(steps_nm) // _ELLIPSES_ACROSS, 2)
+    apart = np.nan_to_num(2.5 * pixels.crb_nm.median() / (steps_nm[1] - steps_nm[0]), posinf=0)
+    stride = max(len(steps_nm) // _ELLIPSES_ACROSS, int(np.ceil(apart)), 1)
     shown_nm = steps_nm[len(steps_nm) // 2 % stride :: stride]
     shown = pixels[pixels.x_nm.isin(shown_nm) & pixels.y_nm.isin(shown_nm)]
     styles = {"cov": ("black", "measured"), "crb": ("crimson", "bound")}

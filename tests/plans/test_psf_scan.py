@@ -87,6 +87,7 @@ def test_later_runs_name_the_newest_calibration_or_the_chosen_one(new_session):
     [
         ({"present": False}, {}, plans.NoEmitterError, "no bead"),
         ({}, {"power_mw": 0.01}, AnalysisError, "saturated"),
+        ({}, {"power_mw": 0.0002}, AnalysisError, "too few photons"),
         ({"bleach_photons": 3e3}, {"power_mw": 0.01}, AnalysisError, "no bead"),
     ],
 )

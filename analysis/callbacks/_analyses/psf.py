@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PURPOSE = "calibration"
+_FEWEST_PHOTONS = 50_000  # with fewer, the fit's noise biases positions by about 1 nm
 
 
 class Parameters(Settings):
@@ -82,6 +83,11 @@ def _averaged_scan(
         raise ValueError(
             f"the detector is saturated: it counts {top_hz / 1e6:.1f} MHz on the ring, above "
             f"saturation_hz = {parameters.saturation_hz:g}; lower power_mw"
+        )
+    if (photons := frames[shining].sum()) < _FEWEST_PHOTONS:
+        raise ValueError(
+            f"too few photons for a calibration: {photons}, where it takes {_FEWEST_PHOTONS}; "
+            "record more frames"
         )
     zeros = zeros_px(frames, smoothing_frames=parameters.smoothing_frames)
     kept = shining & np.isfinite(zeros).all(axis=1)

@@ -35,7 +35,8 @@ def draw_field(axes: Axes, positions_nm: Floats, values: Floats, title: str, **s
 
 def mark_exposures(axes: Axes, pattern: Pattern) -> None:
     colours = ["royalblue", "violet", "red", "gold"][-pattern.exposures :]
-    axes.scatter(*pattern.offsets_nm.T, c=colours, edgecolors="white", zorder=3)
+    x_nm, y_nm = pattern.offsets_nm.T
+    axes.scatter(x_nm, y_nm, c=colours, edgecolors="white", zorder=3)
 
 
 def draw_pair(

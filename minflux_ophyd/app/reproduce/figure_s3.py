@@ -51,7 +51,7 @@ def reproduce(lab: Lab) -> list[Row]:
 
 def _draw_background(bounds: Axes, ratios: Axes) -> None:
     """The background stays as it is at L = 100 nm, while the signal falls with L (S31)."""
-    diameters_nm = np.arange(2, 151, 2)
+    diameters_nm = range(2, 151, 2)
     models = [_model(diameter_nm) for diameter_nm in diameters_nm]
     light = np.array([model.intensities([0, 0]).sum() for model in models])
     for sbr in (2, 10, 50, np.inf):

@@ -1,6 +1,7 @@
 """The ideal camera: its bound, its MLE, and what its images look like."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from analysis._camera import IdealCamera
 from analysis._validate import Floats
@@ -13,7 +14,7 @@ _EXAMPLES = ((20, 10), (50, 100), (500, 100), (50, 1000), (500, 1000))
 
 
 def camera_errors_nm(
-    camera: IdealCamera, photons: Floats, sbr: float, draws: int, rng: np.random.Generator
+    camera: IdealCamera, photons: NDArray[np.int_], sbr: float, draws: int, rng: np.random.Generator
 ) -> Floats:
     """The error of the MLE for an emitter in the middle, for each number of photons."""
     chances = camera.probabilities([0, 0], sbr)

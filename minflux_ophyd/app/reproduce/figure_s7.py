@@ -3,6 +3,7 @@
 import numpy as np
 
 import plans
+from analysis._beam_fit import pixel_positions_nm
 from analysis._beams import beam_from_dict
 from analysis._model import ExposureModel
 from analysis._patterns import Pattern
@@ -23,7 +24,7 @@ def reproduce(lab: Lab) -> list[Row]:
     ):
         derived = view_of(lab.store, str(scan.analysis_uid))
         image = derived.array("image")
-        pixels_nm = np.indices(image.shape)[::-1].transpose(1, 2, 0) * derived.array("pitch_nm")
+        pixels_nm = pixel_positions_nm(image.shape, derived.array("pitch_nm"))
         # A scan of the beam shows it mirrored.
         offsets_nm = derived.array("minimum_nm") - pixels_nm
         draw_field(panel, offsets_nm, image, f"{title} (counts)", cmap="inferno")
