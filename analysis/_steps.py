@@ -98,11 +98,11 @@ def _plateau_edges(position_nm: Floats, sigma_nm: Floats, min_step_nm: float) ->
 
     while len(cuts) > 2:
         edges = np.array(cuts)
-        change, gain = _change_and_gain(sums, edges[:-2], edges[1:-1], edges[2:])
-        fails = (gain < penalty) | (np.linalg.norm(change * sigma_nm, axis=1) < min_step_nm)
+        change, gains = _change_and_gain(sums, edges[:-2], edges[1:-1], edges[2:])
+        fails = (gains < penalty) | (np.linalg.norm(change * sigma_nm, axis=1) < min_step_nm)
         if not fails.any():
             break
-        weakest = 1 + int(np.argmin(np.where(fails, gain, np.inf)))
+        weakest = 1 + int(np.argmin(np.where(fails, gains, np.inf)))
         del cuts[weakest]
         for k in range(max(weakest - 1, 1), min(weakest + 1, len(cuts) - 1)):
             cuts[k] = _best_cut(sums, cuts[k - 1], cuts[k + 1])[0]

@@ -20,6 +20,7 @@ Rows = NDArray[np.intp] | slice
 
 _UNMEASURED_CFR = -(2.0**-15)
 _OPTIONAL_COLUMNS = {"eco": "eco", "efo": "efo_hz", "dcr": "dcr"}
+_VECTOR_SHAPES: dict[str, list[tuple[int, ...]]] = {"loc": [(2,), (3,)], "dcr": [(), (1,), (2,)]}
 SLOT_FIELDS = ("loc", "eco", "efo", "efc", "cfr", "dcr")
 ROW_FIELDS = ("tim", "tid", "vld", "fnl", "thi", "itr", *SLOT_FIELDS)
 
@@ -159,8 +160,7 @@ def _check(fields: Fields, needed: tuple[str, ...]) -> None:
         field, lead = name.removeprefix("itr."), rows + slots if "." in name else rows
         if field not in (SLOT_FIELDS if "." in name else ROW_FIELDS):
             continue
-        tails = {"loc": [(2,), (3,)], "dcr": [(), (1,), (2,)]}.get(field, [()])
-        shapes = [lead + tail for tail in tails]
+        shapes = [lead + tail for tail in _VECTOR_SHAPES.get(field, [()])]
         if values.dtype.kind not in "biuf" or values.shape not in shapes or not rows or 0 in slots:
             raise ValueError(
                 f"{name} must hold numbers of shape {' or '.join(map(str, shapes))}, not "

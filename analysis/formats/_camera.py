@@ -1,5 +1,7 @@
 """What programs for camera data expect of each localization, and MINFLUX data may lack."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -51,7 +53,8 @@ def thunderstorm_table(table: pd.DataFrame) -> pd.DataFrame:
     precision_nm, frames = precision_nm_of(table), frames_of(table)
     lateral_nm = np.sqrt(np.mean(precision_nm[:, :2] ** 2, axis=1))
     own_frames = "frame" in table and frames.min() >= 1
-    columns = {"id": np.arange(1, len(table) + 1), "frame": frames if own_frames else frames + 1}
+    columns: dict[str, Any] = {"id": np.arange(1, len(table) + 1)}
+    columns["frame"] = frames if own_frames else frames + 1
     origin_nm = {a: np.floor(low / 1e3) * 1e3 for a in axes[:2] if (low := table[a].min()) < 0}
     columns |= {f"{axis[0]} [nm]": table[axis] - origin_nm.get(axis, 0.0) for axis in axes}
     # There is no spot whose width could go here, and some programs draw with it.

@@ -35,7 +35,7 @@ def read_mat5(path: Path) -> dict[str, NDArray]:
 
 
 def _arrays5(variables: dict[str, Any], prefix: str = "") -> dict[str, NDArray]:
-    arrays = {}
+    arrays: dict[str, NDArray] = {}
     for name, value in variables.items():
         if not isinstance(value, np.ndarray):
             continue
@@ -52,7 +52,7 @@ def read_mat73(file: h5py.File) -> dict[str, NDArray]:
 
 
 def _arrays73(group: h5py.Group, prefix: str, levels: int) -> dict[str, NDArray]:
-    arrays = {}
+    arrays: dict[str, NDArray] = {}
     for name, member in members(group).items():
         if isinstance(member, h5py.Group) and levels and not name.startswith("#"):
             arrays |= _arrays73(member, f"{prefix}{name}.", levels - 1)

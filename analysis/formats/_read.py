@@ -171,7 +171,7 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
         if not members[0].filename.lower().endswith(".npy"):
             with tempfile.TemporaryDirectory() as folder:
                 return _read(_zip.unpack(archive, members[0], Path(folder)), options, zipped=True)
-        fields = {}
+        fields: dict[str, Any] = {}
         for member in members:
             with archive.open(member) as file:
                 found = _npy.read_npy(file, member.file_size, fields_of)

@@ -1,5 +1,6 @@
 """Zip archives: one data file, the arrays of an ``.npz``, or an Excel workbook."""
 
+import errno
 import lzma
 import shutil
 import zipfile
@@ -21,6 +22,10 @@ def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
             yield archive
     except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError) as error:
         raise damaged("archive", error) from error
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # which is a seek to a place that a wrong index names
+            raise
+        raise damaged("archive", "its index is wrong") from error
     except RuntimeError as error:  # a password, or a compression that Python lacks
         raise ValueError(f"the archive cannot be opened ({error}); unpack it first") from error
 

@@ -81,6 +81,14 @@ class Runs:
                 summary["measures_picture"] = str(path)
         return summary
 
+    def report(
+        self, *uids: str | int, path: str | PathLike[str] | None = None, overwrite: bool = False
+    ) -> dict[str, Any]:
+        """Write one HTML page about these runs, by default the last, and say where it is."""
+        from minflux_ophyd.app._report import write_report
+
+        return write_report(self._store, self._derived, uids or [-1], path, overwrite=overwrite)
+
     def export(
         self,
         uid: str | int,
@@ -103,7 +111,7 @@ class Runs:
             if table != "primary" or pixel_nm or blur_nm:
                 raise ValueError("a .h5 file holds the whole run; for Picasso, use .hdf5")
             start = view_of(self._store, uid).start
-            raw_uid = start.get("parent_uid", start["uid"])
+            raw_uid = str(start.get("parent_uid", start["uid"]))
             rows = write_run_file(self._store.files, raw_uid, path, overwrite=overwrite)
             results = {"format": format, "rows": sum(rows.values()), "streams": rows}
             return {"uid": raw_uid, "results": results, "file": str(path)}
