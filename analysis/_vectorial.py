@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage, optimize, special
+from scipy import optimize, special
 
 from analysis._beams import Beam
 from analysis._validate import Floats, require_positive
@@ -81,21 +81,14 @@ class VectorialBeam(Beam):
         object.__setattr__(self, "mask_offset", tuple(map(float, self.mask_offset)))
 
     def intensity(self, offset_nm: ArrayLike) -> Floats:
+        from analysis._vectorial_kernel import squared_field  # numba is slow to import
+
         offset = np.asarray(offset_nm, dtype=float)
         points = offset.reshape(-1, offset.shape[-1])
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        index = (points / PITCH_NM + HALF_POINTS).T
-        light = np.zeros(len(points))
-        for part in _splines(dataclasses.replace(self, zero=0.0)):
-            light += ndimage.map_coordinates(part, index, output=float, prefilter=False) ** 2
-        light[np.isnan(points).any(axis=1)] = np.nan
+        field, _ = focal_field(dataclasses.replace(self, zero=0.0))
+        light = squared_field(field, points / PITCH_NM + HALF_POINTS)
         return (self.zero + (1 - self.zero) * light).reshape(offset.shape[:-1])
-
-
-@lru_cache(maxsize=4)
-def _splines(beam: VectorialBeam) -> list[NDArray[np.float32]]:
-    parts = np.moveaxis(focal_field(beam)[0], -1, 0)
-    return [ndimage.spline_filter(part, output=np.float32, mode="constant") for part in parts]
 
 
 @lru_cache(maxsize=6)

@@ -22,7 +22,8 @@ from analysis._records import AXES
 from analysis._validate import Floats
 
 _ITERATIONS = 25
-_SETTLED_NM = 0.005
+_SETTLED = 0.02  # a last move, in units of the bound
+_NUDGE_NM = 1e-4
 _LEAST_SBR, _MOST_SBR = 0.2, 1e6
 
 
@@ -135,7 +136,9 @@ def _part(
     background_hz: float,
     dark_hz: float,
 ) -> _Part:
-    exposures, rows = step["exposures"], attempts.step == index
+    exposures, rows = step["exposures"], np.flatnonzero(attempts.step == index)
+    # A localization has one attempt of each step, unless cycles were lost; then the last counts.
+    rows = rows[np.diff(attempts.localization[rows], append=-1) != 0]
     counts = attempts.counts[rows, : len(exposures)].astype(float)
     light_s = attempts.cycles[rows] * step["gate_s"] * sum(model.weights)
     background = light_s * (background_hz * exposures[0]["power"] + dark_hz)
@@ -161,25 +164,25 @@ def _covers(beam: Beam, pattern: Pattern) -> bool:
 
 
 def _score(
-    parts: list[_Part], position_nm: Floats, active: NDArray[np.bool_]
+    parts: list[_Part], position_nm: Floats, which: NDArray[np.intp], total: int
 ) -> tuple[Floats, Floats, Floats]:
-    """ln L, its gradient and the Fisher information, for the `active` localizations."""
+    """ln L, its gradient and the Fisher information, for the localizations `which` of `total`."""
     count, dimensions = position_nm.shape
     likelihood, gradient = np.zeros(count), np.zeros((count, dimensions))
     information = np.zeros((count, dimensions, dimensions))
+    place = np.full(total, -1)
+    place[which] = np.arange(count)
+    nudges_nm = _NUDGE_NM * np.eye(dimensions + 1, dimensions, -1)[:, None]
     for part in parts:
-        rows = active[part.localization]
-        if not rows.any():
-            continue
-        owner, counts, sbr = part.localization[rows], part.counts[rows], part.sbr[rows]
+        rows = place[part.localization] >= 0
+        owner, counts = place[part.localization[rows]], part.counts[rows]
         offset_nm = position_nm[owner] - part.centre_nm[rows]
-        chances = part.model.probabilities(offset_nm, sbr)
-        slopes = part.model.jacobian(offset_nm, sbr)
-        relative = slopes / chances[..., None]
-        np.add.at(likelihood, owner, (counts * np.log(chances)).sum(axis=1))
-        np.add.at(gradient, owner, np.einsum("nk,nkd->nd", counts, relative))
-        expected = relative.transpose(0, 2, 1) @ slopes * counts.sum(axis=1)[:, None, None]
-        np.add.at(information, owner, expected)
+        chances, *nudged = part.model.probabilities(offset_nm + nudges_nm, part.sbr[rows])
+        slopes = (np.array(nudged) - chances) / _NUDGE_NM
+        relative = slopes / chances
+        likelihood[owner] += np.einsum("nk,nk->n", counts, np.log(chances))
+        gradient[owner] += np.einsum("nk,ank->na", counts, relative)
+        information[owner] += np.einsum("ank,bnk,n->nab", relative, slopes, counts.sum(axis=1))
     return likelihood, gradient, information
 
 
@@ -187,26 +190,27 @@ def _climb(
     parts: list[_Part], start_nm: Floats, centre_nm: Floats, reach_nm: float
 ) -> tuple[Floats, Floats]:
     """Fisher scoring from `start_nm`, in steps that shrink whenever one leads downhill."""
-    position_nm, active = start_nm.copy(), np.ones(len(start_nm), bool)
-    longest_nm = np.full(len(start_nm), reach_nm / 4)
-    likelihood, gradient, information = _score(parts, position_nm, active)
+    total, position_nm = len(start_nm), start_nm.copy()
+    active, longest_nm = np.arange(total), np.full(total, reach_nm / 2)
+    likelihood, gradient, information = _score(parts, position_nm, active, total)
+    # Far from the pattern all positions look alike, and the likelihood may never turn down.
     farthest_nm = np.maximum(reach_nm, np.linalg.norm(start_nm - centre_nm, axis=1))
     ridge = np.eye(start_nm.shape[1]) / (100 * reach_nm) ** 2
     for _ in range(_ITERATIONS):
-        move_nm = np.linalg.solve(information + ridge, gradient[..., None])[..., 0]
+        move_nm = np.linalg.solve(information[active] + ridge, gradient[active, :, None])[..., 0]
         wanted_nm = np.linalg.norm(move_nm, axis=1)
-        length_nm = np.minimum(wanted_nm, longest_nm)
-        active &= length_nm > _SETTLED_NM
-        if not active.any():
+        length_nm = np.minimum(wanted_nm, longest_nm[active])
+        going = length_nm**2 * np.einsum("nii->n", information[active]) > _SETTLED**2
+        if not going.any():
             break
-        tried_nm = position_nm + move_nm * (length_nm / np.maximum(wanted_nm, 1e-30))[:, None]
-        tried = _score(parts, tried_nm, active)
-        # Far from the pattern all positions look alike, and the likelihood may never turn down.
-        better = active & (tried[0] > likelihood)
-        better &= np.linalg.norm(tried_nm - centre_nm, axis=1) <= farthest_nm
+        active, length_nm = active[going], length_nm[going]
+        tried_nm = position_nm[active] + move_nm[going] * (length_nm / wanted_nm[going])[:, None]
+        tried = _score(parts, tried_nm, active, total)
+        better = tried[0] > likelihood[active]
+        better &= np.linalg.norm(tried_nm - centre_nm[active], axis=1) <= farthest_nm[active]
         for kept, new in zip(
             (position_nm, likelihood, gradient, information), (tried_nm, *tried), strict=True
         ):
-            kept[better] = new[better]
-        longest_nm = np.where(better, longest_nm, length_nm / 3)
+            kept[active[better]] = new[better]
+        longest_nm[active[~better]] = length_nm[~better] / 3
     return position_nm, np.nan_to_num(information)
