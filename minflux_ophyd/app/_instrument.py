@@ -141,7 +141,11 @@ async def _open(
     await _all(driver.prepare() for driver in own.values())
     await _all(d.connect() for d in microscope.devices.values() if isinstance(d, Device))
 
-    ungated = [n for n in config.lasers if parts[f"{n}.modulator"].simulated > parts[n].simulated]
+    ungated = [
+        name
+        for name in config.lasers
+        if parts[f"{name}.modulator"].simulated and not parts[name].simulated
+    ]
     guard = LightGuard(microscope, frozenset(ungated))
     for apd in microscope.apds.values():
         apd.on_overload = guard.make_safe
@@ -156,10 +160,9 @@ def _clock(parts: Mapping[str, Part], virtual: VirtualMicroscope | None) -> Cloc
     if all(part.simulated or part.driver == ABSENT for part in parts.values()):
         return virtual.clock
     virtual.clock.real_time = True  # real parts do not wait for a simulation
-    # The twins of the lock's cameras see time pass only on the virtual clock.
-    return (
-        virtual.clock if parts["stage" if "stage" in parts else "loop"].simulated else WallClock()
-    )
+    # The loop stamps its records with this clock, and the lock moves the stage by it.
+    keeps_real_time = any(not parts[name].simulated for name in parts.keys() & {"loop", "stage"})
+    return WallClock() if keeps_real_time else virtual.clock
 
 
 async def _all(works: Iterator[Awaitable[None]]) -> None:
@@ -202,7 +205,7 @@ async def _shut_down(microscope: Microscope, guard: LightGuard, watch: FaultWatc
         await asyncio.wait([plan], timeout=_PLAN_CLEAN_UP_S)
     if watch:
         await watch.finish()
-    await guard.make_safe()
+    await guard.sound_alarm()
     await microscope.lock.set(False)
 
 

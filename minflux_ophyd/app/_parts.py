@@ -103,7 +103,7 @@ def parts_of(config: "InstrumentConfig") -> dict[str, Part]:
         if driver not in known and ":" not in driver:
             allowed = [*known, "package.module:Class"]
             raise unknown_name(f"driver for {name}:", driver, allowed)
-        if driver == ON_LOOP and table.settings:
+        if table.settings and "driver" not in table.model_fields_set:
             raise ValueError(f"{name} has settings, but names no driver that they are for")
         # A rehearsal must never reach hardware, and a lab's own driver has no emulator.
         if (driver == ON_LOOP and parts["loop"].driver == TWIN) or (

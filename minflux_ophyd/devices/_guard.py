@@ -77,10 +77,11 @@ class LightGuard:
         attempts |= {name: laser.emission.set(False) for name, laser in lasers}
         await _try_all(attempts, "switch off")
 
-    def sound_alarm(self) -> None:
+    def sound_alarm(self) -> Awaitable[None]:
         """Make the instrument safe in the background. `stop` waits for that."""
         if self._emergency is None or self._emergency.done():
             self._emergency = asyncio.create_task(self.make_safe())
+        return self._emergency
 
 
 class FaultWatch:
@@ -95,6 +96,7 @@ class FaultWatch:
     def __init__(self, checks: Mapping[str, Check], guard: LightGuard) -> None:
         self._checks, self._guard = checks, guard
         self._watching: AsyncStatus | None = None
+        self._questions: set[asyncio.Task[None]] = set()
 
     def set(self, value: str) -> AsyncStatus:
         if value == "now":
@@ -108,9 +110,10 @@ class FaultWatch:
         """A pause goes on being watched, and the watch sees the end of the plan by itself."""
 
     async def finish(self) -> None:
-        if self._watching and not self._watching.done:
-            self._watching.task.cancel()
-            await asyncio.wait([self._watching.task])
+        tasks = [*self._questions, *([self._watching.task] if self._watching else [])]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _watch(self) -> None:
         # A plan may start before the last one's watch has ended, so look up the task each time.
@@ -121,7 +124,9 @@ class FaultWatch:
 
     async def _ask_all(self) -> None:
         # The first fault counts at once; the other questions run out by themselves.
-        await asyncio.gather(*(self._ask(name, check) for name, check in self._checks.items()))
+        questions = [asyncio.create_task(self._ask(*entry)) for entry in self._checks.items()]
+        self._questions = {task for task in self._questions if not task.done()} | set(questions)
+        await asyncio.gather(*questions)
 
     async def _ask(self, name: str, check: Check) -> None:
         try:

@@ -30,7 +30,7 @@ class DDriveController(TextDriver[DDriveSettings]):
     line_end = "CRLF"
     identify, identity_pattern = "", r"DSM V.*"
     reply_end, padding = rb"[\r\x11]", b" \r\n\x11"
-    refusal = "command not found|command mismatch|not present|unit not available"
+    refusal = b"command not found|command mismatch|not present|unit not available"
     _analog_input = 1
     _prepared = False
 

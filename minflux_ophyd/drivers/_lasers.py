@@ -89,7 +89,7 @@ class MpbSettings(LaserSettings):
 class MpbLaser(_Head[MpbSettings]):
     settings_model = MpbSettings
     identify = "getmodel"
-    reply_end, refusal = rb"[DF] >", r"F >\s*$"
+    reply_end, refusal = rb"[DF] >", b"F >"
 
     def _text_of(self, reply: bytes) -> str:
         return super()._text_of(reply).removesuffix("D >").strip()
@@ -140,7 +140,7 @@ class CoboltSettings(LaserSettings):
 class CoboltLaser(_Head[CoboltSettings]):
     settings_model = CoboltSettings
     identify, identity_pattern = "sn?", r"\d+"
-    reply_end, refusal = rb"\r\n", "(?i)error"
+    reply_end, refusal = rb"\r\n", b"(?i)error"
 
     async def connect(self) -> None:
         self._limits_mw = 0, self.settings.rated_power_mw
@@ -195,7 +195,7 @@ class OxxiusSettings(LaserSettings):
 class OxxiusLaser(_Head[OxxiusSettings]):
     settings_model = OxxiusSettings
     identify = "inf?"
-    reply_end, refusal = rb"\r\n", r"\?\?\?\?"
+    reply_end, refusal = rb"\r\n", rb"\?\?\?\?"
     _ECHO = r"[ -~]+"  # what it answers to a setting is not known
 
     async def connect(self) -> None:

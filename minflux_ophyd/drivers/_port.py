@@ -6,6 +6,7 @@ whose answer it knows, and drops all that comes before that.
 """
 
 import asyncio
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -33,6 +34,8 @@ class Framing:
     """The length of the first whole message in the bytes so far, or 0. ValueError if garbled."""
     is_reply: Callable[[bytes], bool]
     """False for a message that answers nothing, such as a prompt."""
+    refusal: bytes | None = None
+    """A regular expression that is found in each error reply."""
 
 
 class _Inbox(asyncio.Protocol):
@@ -111,6 +114,8 @@ class Port:
         self._transport.write(message)
         try:
             reply = await within(self._timeout_s, self._next_reply())
+            if self._is_refusal(reply):
+                raise ValueError(reply)
             answer = parse(reply)
         except ValueError:
             raise PortError(self._explain_garbage(message, reply or self._inbox.data)) from None
@@ -151,7 +156,12 @@ class Port:
             "check its power, cable and baud rate"
         )
 
+    def _is_refusal(self, reply: bytes) -> bool:
+        return bool(self._framing.refusal and re.search(self._framing.refusal, reply))
+
     def _explain_garbage(self, message: bytes, reply: bytes) -> str:
+        if self._is_refusal(reply):
+            return f"it refused {message!r}, saying {reply[:80]!r}"
         return (
             f"garbled reply {reply[:40]!r} to {message!r}; check the baud rate, the cable, "
             f"and that this part is the one on {self.address}"

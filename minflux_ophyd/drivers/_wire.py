@@ -117,8 +117,7 @@ class TextDriver(WireDriver[S]):
     identity_pattern: ClassVar[str] = r".+"
     reply_end: ClassVar[bytes]
     """A regular expression."""
-    refusal: ClassVar[str | None] = None
-    """A regular expression that is found in each error reply."""
+    refusal: ClassVar[bytes | None] = None
     padding: ClassVar[bytes] = b" \r\n"
 
     def _framing(self) -> Framing:
@@ -126,10 +125,13 @@ class TextDriver(WireDriver[S]):
             end = re.search(self.reply_end, data)
             return end.end() if end else 0
 
-        return Framing(self._encode(self.identify), length, lambda m: bool(m.strip(self.padding)))
+        def is_reply(message: bytes) -> bool:
+            return bool(message.strip(self.padding))
+
+        return Framing(self._encode(self.identify), length, is_reply, self.refusal)
 
     def _parse_identity(self, reply: bytes) -> str:
-        return self._match(self.identify, self.identity_pattern, reply)[0]
+        return self._match(self.identity_pattern, reply)[0]
 
     def _encode(self, *commands: str) -> bytes:
         for command in commands:
@@ -140,10 +142,7 @@ class TextDriver(WireDriver[S]):
     def _text_of(self, reply: bytes) -> str:
         return reply.strip(self.padding).decode("ascii")
 
-    def _match(self, command: str, pattern: str, reply: bytes) -> re.Match[str]:
-        if self.refusal and re.search(self.refusal.encode(), reply):
-            words = " ".join(reply.strip(self.padding).decode("ascii", "replace").split())
-            raise PortError(f"it refused {command!r}: {words}")
+    def _match(self, pattern: str, reply: bytes) -> re.Match[str]:
         if match := re.fullmatch(pattern, self._text_of(reply), re.DOTALL):
             return match
         raise ValueError(reply)
@@ -151,9 +150,7 @@ class TextDriver(WireDriver[S]):
     async def _ask(self, *commands: str, expect: str, urgent: bool = False) -> re.Match[str]:
         """Send commands that have one reply between them, which must match `expect`."""
         message = self._encode(*commands)
-        return await self._request(
-            message, lambda reply: self._match(commands[0], expect, reply), urgent=urgent
-        )
+        return await self._request(message, lambda reply: self._match(expect, reply), urgent=urgent)
 
     async def _number(self, command: str) -> float:
         return float((await self._ask(command, expect=NUMBER))[0])

@@ -35,6 +35,9 @@ class ThreadedDriver(Driver):
         if thread := self._thread:
             try:
                 await self._call(self._release)
+            except DeviceError:
+                thread.submit(self._release)  # in case the library comes back to life
+                raise
             finally:
                 self._thread = None
                 thread.shutdown(wait=False)
