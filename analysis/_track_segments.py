@@ -6,7 +6,7 @@ from analysis._blinking import fit_blinking, on_path
 from analysis._model import ExposureModel
 from analysis._settings import Fraction, Positive, Settings
 
-_LIT_LOCALIZATIONS = 41  # outlasts a blink
+_VOTING_LOCALIZATIONS = 41  # outlasts a blink
 _SIGNIFICANCE = 6  # standard deviations above the background
 _SPELL_S = 10e-3  # longer than a blink, so that a few stray photons do not count as light
 _SHORTEST_PIECE_S = 2e-3  # anything shorter is a fluctuation of the background
@@ -79,17 +79,17 @@ def _above_background(
     return on_path(totals, rates, np.full(2, min(cycle_s / _SPELL_S, 0.5)))
 
 
-def first_lit_stretch(trace: np.ndarray, bright: np.ndarray) -> np.ndarray:
-    """Which localizations to keep: in each trace, the first stretch in which most are `bright`.
+def first_good_stretch(trace: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Which localizations to keep: in each trace, the first stretch in which most are `good`.
 
-    A loop that goes on after its molecule has bleached makes a random walk of the background,
-    which looks like diffusion.
+    A loop that follows the background, or two molecules, makes a random walk of its own, which
+    looks like diffusion.
     """
     keep = np.zeros(len(trace), bool)
     for rows in np.split(np.arange(len(trace)), np.flatnonzero(np.diff(trace)) + 1):
-        lit = _running_mean(bright[rows], _LIT_LOCALIZATIONS) > 0.5
-        stretch = lit & (np.cumsum(~lit & (np.cumsum(lit) > 0)) == 0)
-        if len(ends := rows[stretch & bright[rows]]):
+        mostly = _running_mean(good[rows], _VOTING_LOCALIZATIONS) > 0.5
+        stretch = mostly & (np.cumsum(~mostly & (np.cumsum(mostly) > 0)) == 0)
+        if len(ends := rows[stretch & good[rows]]):
             keep[ends[0] : ends[-1] + 1] = True
     return keep
 

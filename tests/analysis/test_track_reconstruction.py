@@ -12,7 +12,7 @@ from analysis._records import RECORD, Flag
 from analysis._smoother import smooth_track
 from analysis._track_reconstruction import reconstruct
 from analysis._track_run import TrackingSettings, track_tables
-from analysis._track_segments import first_lit_stretch
+from analysis._track_segments import first_good_stretch
 
 MODEL = ExposureModel(Doughnut(fwhm_nm=FWHM_NM), Pattern.triangle(DIAMETER_NM))
 BACKGROUND = 2.1
@@ -142,11 +142,11 @@ def test_a_fixed_pattern_needs_a_background():
     assert (piece.flag, piece.background_hz) == ("", earlier.background_hz)
 
 
-def test_only_the_first_lit_stretch_of_a_trace_is_kept():
+def test_only_the_first_good_stretch_of_a_trace_is_kept():
     bright = np.repeat([1, 0, 1, 0, 1, 0, 0, 1], [100, 5, 100, 200, 100, 50, 30, 100]) > 0
     trace = np.repeat([3, 4, 7], [505, 50, 130])
     expected = np.repeat([1, 0, 1], [205, 380, 100]) > 0
-    np.testing.assert_array_equal(first_lit_stretch(trace, bright), expected)
+    np.testing.assert_array_equal(first_good_stretch(trace, bright), expected)
 
 
 @pytest.mark.parametrize("d_um2_s", [0.01, 0.1, 1.0])

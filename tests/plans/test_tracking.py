@@ -138,13 +138,13 @@ def test_a_fixed_pattern(new_session, store):
 @pytest.mark.parametrize("axes", [2, 3])
 def test_a_sequence(new_session, axes):
     session = new_session(sample="free-diffusion", sample_settings={"along_z": axes == 3})
-    arguments = {"tracks": 60, "min_localizations": 50, "duration_s": 60.0}
+    arguments = {"tracks": 200, "min_localizations": 50, "duration_s": 200.0}
     outcome = track(session, sequence=f"tracking-{axes}d", **arguments)
     errors_nm = tracking_errors_nm(session, outcome.uid, session.table(outcome.uid))
     assert errors_nm.shape[1] == axes
     assert np.isnan(errors_nm).mean() < 0.01
-    assert outcome.results["tracks"] > 50
-    assert outcome.results["d_um2_s"] == pytest.approx(0.1, rel=0.15)
+    assert outcome.results["tracks"] > 170
+    assert outcome.results["d_um2_s"] == pytest.approx(0.1, rel=0.1)
     assert outcome.results["sigma_nm"] == pytest.approx(np.nanmean(errors_nm**2) ** 0.5, rel=0.15)
     assert session.virtual.codes[FOCUS] == 0
     session.figure(outcome.uid).savefig(io.BytesIO(), dpi=30)

@@ -8,7 +8,7 @@ import pandas as pd
 from analysis._attempts import zoom_indices
 from analysis._beams import beam_from_dict
 from analysis._settings import NonNegative
-from analysis._track_segments import first_lit_stretch
+from analysis._track_segments import first_good_stretch
 from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
 from analysis._zoom_mle import localize_zoom
 from analysis.callbacks._analyses.iterative import _batches
@@ -23,23 +23,27 @@ class Parameters(DiffusionSettings):
     background_hz: NonNegative = 0.0
     """The count rate without an emitter that the laser's full power adds."""
     dark_hz: NonNegative = 0.0
-    min_sbr: NonNegative = 0.5
-    """A track ends where its signal falls below this many times the background."""
+    min_sbr: NonNegative = 1.0
+    """A localization with less signal than this many times the background is left out."""
+    crowded_cfr: NonNegative = 0.7
+    """A track ends where most localizations are that dim, or have a higher centre ratio."""
 
 
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
     program = run.program()
     following = Following(run, zoom_indices(program))
     least_hz = (1 + parameters.min_sbr) * _background_hz(program, parameters)
-    tracks, photons, count, dim = [], 0, 0, 0
+    tracks, photons, count, rejected = [], 0, 0, 0
     for records, _ in _batches(iter(following)):
         table = localize_zoom(
             records, program, run.beam, steps="repeated",
             background_hz=parameters.background_hz, dark_hz=parameters.dark_hz,
             nominal_model=lambda name: beam_from_dict(run.start["beams"][name]["nominal"]),
         )  # fmt: skip
-        lit = first_lit_stretch(table.trace.to_numpy(), table.rate_hz.to_numpy() >= least_hz)
-        table, dim = table[lit], dim + np.count_nonzero(~lit)
+        bright = table.rate_hz.to_numpy() >= least_hz
+        crowded = table.cfr.to_numpy() > parameters.crowded_cfr
+        kept = bright & first_good_stretch(table.trace.to_numpy(), bright & ~crowded)
+        table, rejected = table[kept], rejected + np.count_nonzero(~kept)
         tables = tabulate(split_tracks(table), parameters)
         output.append("primary", table)
         output.append("tracks", tables.tracks)
@@ -48,7 +52,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         photons, count = photons + table.photons.sum(), count + len(table)
     return summarize_tracks(pd.concat(tracks, ignore_index=True)) | {
         "photons_per_localization": photons / count if count else np.nan,
-        "localizations_of_background": dim,
+        "rejected_localizations": rejected,
         "sequence_notes": run.start["sequence"]["notes"],
         **following.ending(),
     }
