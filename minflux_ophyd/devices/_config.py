@@ -133,7 +133,7 @@ class CameraConfig(PartConfig):
 
 
 class MicroscopeConfig(Settings):
-    name: str
+    name: Annotated[str, Field(min_length=1)]
     eod: DeflectorsConfig
     mirror: ScannerConfig
     focus: ScannerConfig

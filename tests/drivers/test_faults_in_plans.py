@@ -140,5 +140,5 @@ def test_a_fault_just_before_the_end_still_fails_the_run(new_session):
     # The laser is off now, so plans that do without it run, and it does not restart by itself.
     session._instrument.emulators["laser_560"].inject("interlock")
     session.RE(bpp.run_wrapper(plans.fly_program(session.microscope, steady(8))))
-    with pytest.raises(FailedStatus, match="laser_560.*interlock is open"):
+    with pytest.raises(FailedStatus, match=r"laser_560.*interlock is open"):
         session.RE(bps.mv(session.microscope.laser_560.emission, True))

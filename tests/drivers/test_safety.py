@@ -104,7 +104,7 @@ def test_too_high_a_rate_is_noticed_by_a_plan_that_does_not_count(new_session):
         for _ in range(600):
             yield from bps.sleep(0.05)
 
-    with pytest.raises(FailedStatus, match="apd2.*count rate"):
+    with pytest.raises(FailedStatus, match=r"apd2.*count rate"):
         session.RE(plan())
     assert not session.virtual.light_is_on()
 
