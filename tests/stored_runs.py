@@ -33,7 +33,7 @@ class RunInProgress:
         self.folder = (folder_of or store.run_folder)(self.uid)
         self.file = RowFile(self.folder / "records-0.npy", RECORD, "records")
         keys = describe_rows("records", RECORD, "loop://loop")
-        loop = {"data": {"loop-file": "records-0.npy"}, "timestamps": {}, "data_keys": {}}
+        loop = {"data": {"loop-file": "records-0.npy"}, "timestamps": {"loop-file": 0.0}}
         stream = self._run.compose_descriptor("primary", keys, configuration={"loop": loop})
         self._descriptor = stream.descriptor_doc
         store("descriptor", self._descriptor)

@@ -55,13 +55,15 @@ def sqlite_index(folder: CatalogFolder, *, rebuild: bool = False) -> Iterator[st
     """The URI of the folder's index, or of a temporary copy if it cannot be written."""
     place, uri = folder.path / "index", None
     if not folder.why_unwritable:
-        with suppress(OSError):
+        try:
             place.mkdir(exist_ok=True)
             with taking_turns(place / "lock"):
                 for part in _PARTS:  # it may be another user's
                     if (place / part).exists() and not os.access(place / part, os.W_OK):
-                        raise PermissionError(part)
+                        raise PermissionError(f"{part} is read-only")
                 uri = _prepare(place, rebuild=rebuild)
+        except OSError as error:
+            logger.warning("the index in %s is left as it is: %s", place, error)
     if uri:
         yield uri
         return

@@ -1,10 +1,11 @@
 """The index: a Tiled catalog with one node for each run, which holds its start and its stop."""
 
+import json
 import time
 from collections.abc import Container, Iterable
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, NoReturn
 
 import anyio
 import anyio.to_thread
@@ -13,6 +14,7 @@ from bluesky_tiled_plugins.utils import truncate_json_overflow
 from fastapi import HTTPException
 from tiled.catalog import orm
 from tiled.catalog.adapter import CatalogContainerAdapter, Context, RootNode
+from tiled.queries import Eq, KeyPresent
 from tiled.server.connection_pool import open_database_connection_pool
 from tiled.server.core import NoEntry
 from tiled.server.settings import DatabaseSettings
@@ -28,15 +30,31 @@ _ROOT_SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
 _RUN_SPECS = [{"name": RUN_SPEC.name, "version": RUN_SPEC.version}]
 _LOOK_PERIOD_S = 1.0
 _BATCH = 200
+_TAGS = ("parent_uid", "purpose")
 
-# Comparing the index with the folder must not have to read every run's metadata.
+# What each command and each plan asks, answered without reading every run's metadata.
 _INDEXED = sql.Table(
     "minflux_indexed_runs",
     sql.MetaData(),
     sql.Column("uid", sql.String, primary_key=True),
     sql.Column("finished", sql.Boolean, nullable=False),
     sql.Column("start_time", sql.Double, nullable=False),
+    *(sql.Column(tag, sql.String) for tag in _TAGS),
 )
+
+
+def _node_row(run: Document) -> Document:
+    kind = {"parent": 0, "structure_family": StructureFamily.container, "specs": _RUN_SPECS}
+    # The databases refuse NUL and broken Unicode, and one such run must not keep out the others.
+    text = json.dumps(truncate_json_overflow(plain(run)), ensure_ascii=False)
+    metadata = json.loads(text.replace(r"\u0000", r"\ufffd").encode(errors="replace"))
+    return kind | {"key": run["start"]["uid"], "metadata": metadata}
+
+
+def _state_row(run: Document) -> Document:
+    start = run["start"]
+    tags = {tag: str(start[tag]) if tag in start else None for tag in _TAGS}
+    return tags | {"uid": start["uid"], "finished": "stop" in run, "start_time": start["time"]}
 
 
 class RunsTree(CatalogContainerAdapter):
@@ -53,6 +71,17 @@ class RunsTree(CatalogContainerAdapter):
         order = sql.asc if self.default_sorting_direction > 0 else sql.desc
         self.order_by_clauses.insert(-1, order(started.scalar_subquery()))
 
+    def search(self, query: Any) -> Any:
+        tag = getattr(query, "key", "").removeprefix("start.")
+        if tag in _TAGS and isinstance(query, KeyPresent):
+            test = _INDEXED.c[tag].is_not(None) if query.exists else _INDEXED.c[tag].is_(None)
+        elif tag in _TAGS and isinstance(query, Eq) and isinstance(query.value, str):
+            test = _INDEXED.c[tag] == query.value
+        else:
+            return super().search(query)
+        matches = orm.Node.key.in_(sql.select(_INDEXED.c.uid).where(test).correlate(None))
+        return self.new_variation(conditions=[matches, *self.conditions])
+
     async def lookup_adapter(self, segments: list[str]) -> Any:
         if not segments:
             return self
@@ -67,6 +96,11 @@ class RunsTree(CatalogContainerAdapter):
             return await anyio.to_thread.run_sync(reader.adapter, metadata)
         except (OSError, ValueError) as error:
             raise HTTPException(409, str(error)) from None
+
+    async def create_node(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise HTTPException(405, "runs get here through a session or `minflux copy`, not by Tiled:")
+
+    delete = replace_metadata = create_node
 
     async def shutdown(self) -> None:
         await self.context.engine.dispose()
@@ -120,25 +154,21 @@ class Index:
                 await self._put(batch)
 
     async def _put(self, runs: list[Document]) -> None:
-        nodes, insert = orm.Node.__table__, self.tree.insert
+        node, state = self.tree.insert(orm.Node.__table__), self.tree.insert(_INDEXED)
+        new_metadata = {"metadata": node.excluded["metadata"]}
+        # What has not ended replaces nothing: another process may have seen its end before us.
+        statements = {
+            False: (node.on_conflict_do_nothing(), state.on_conflict_do_nothing()),
+            True: (
+                node.on_conflict_do_update(index_elements=["key", "parent"], set_=new_metadata),
+                state.on_conflict_do_update(index_elements=["uid"], set_={"finished": True}),
+            ),
+        }
         async with self._engine.begin() as db:
-            for run in runs:
-                uid, finished = run["start"]["uid"], "stop" in run
-                metadata = truncate_json_overflow(plain(run))
-                node = insert(nodes).values(parent=0, key=uid, metadata=metadata, specs=_RUN_SPECS)
-                node = node.values(structure_family=StructureFamily.container)
-                started = run["start"]["time"]
-                state = insert(_INDEXED).values(uid=uid, finished=finished, start_time=started)
-                for row, key, change in (
-                    (node, ["key", "parent"], {"metadata": metadata}),
-                    (state, ["uid"], {"finished": True}),
-                ):
-                    # Another process may have seen the run's end before us.
-                    await db.execute(
-                        row.on_conflict_do_update(index_elements=key, set_=change)
-                        if finished
-                        else row.on_conflict_do_nothing(index_elements=key)
-                    )
+            for finished, (put_nodes, put_states) in statements.items():
+                if chosen := [run for run in runs if ("stop" in run) == finished]:
+                    await db.execute(put_nodes, [_node_row(run) for run in chosen])
+                    await db.execute(put_states, [_state_row(run) for run in chosen])
 
     async def _indexed(self) -> dict[str, bool]:
         async with self._engine.connect() as db:

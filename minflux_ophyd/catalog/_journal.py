@@ -86,7 +86,8 @@ def read_start(folder: Path) -> Document | None:
     if line is None:
         return None
     name, doc = decode(line, folder)
-    if name != "start" or doc.get("uid") != folder.name or "time" not in doc:
+    is_start = name == "start" and isinstance(doc.get("time"), int | float)
+    if not is_start or doc.get("uid") != folder.name:
         raise OSError(f"{folder / JOURNAL} does not begin with the start of run {folder.name}")
     return doc
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 import threading
 import time
 import uuid
@@ -26,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 _DATA_KEY = "records"
 _SYNC_PERIOD_S = 0.5
+_SWITCH_INTERVAL_S = 0.0005
 
 
 class _Recording:
@@ -165,6 +167,8 @@ class Loop(StandardReadable):
     async def _record(self, recording: _Recording) -> None:
         lost_before = await self.lost_cycles.get_value()
         missing = 0
+        # Each NumPy call here gives up Python's lock, which a busy analysis would keep for 5 ms.
+        sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_INTERVAL_S))
         landed = threading.Event()
         # In a thread of its own, so that a slow disk never delays a read.
         syncing = asyncio.wrap_future(in_background(lambda: recording.keep_synced(landed)))

@@ -11,6 +11,7 @@ import pytest
 from databroker import Broker
 from databroker.queries import Contains, FullText, In, Key, ScanID, TimeRange
 from stored_runs import RunInProgress, numbered_records, records_in, store_localizations
+from tiled.client.utils import ClientError
 
 from analysis._records import RECORD
 from minflux_ophyd.app._lookup import find_run, last_analysis, runs_where, view_of
@@ -131,6 +132,26 @@ def test_awkward_readings_are_kept(store):
     assert read["word"].values.tolist() == ["a", "µ", ""]
     assert read["ragged"].values.tolist() == ["[1]", "[1, 2]", "[]"]
     assert read["on"].values.tolist() == [True, False, True]
+
+
+def test_awkward_metadata_is_kept_and_indexed(store):
+    odd = {"gain": float("nan"), "big": 2**70, "file": "caf\udce9\0.npy", "array": np.arange(2)}
+    uid = RunInProgress(store, **odd).finish()
+    assert store.catalog[uid].start["array"] == [0, 1]
+    start = next(store.catalog[uid].documents())[1]
+    assert (start["big"], start["file"]) == (odd["big"], odd["file"])
+
+
+def test_tiled_can_change_nothing(store):
+    uid = RunInProgress(store).record(5).finish()
+    for change in (
+        lambda: store.catalog.create_container("foreign"),
+        lambda: store.catalog.delete_contents(uid, recursive=True),
+        lambda: store.catalog[uid].update_metadata({"start": {"sample": "other"}}),
+    ):
+        with pytest.raises(ClientError, match="405"):
+            change()
+    assert len(records_in(store.catalog[uid])) == 5
 
 
 def test_rows_that_a_plan_left_uncollected_are_announced_at_its_end(store):
