@@ -13,5 +13,13 @@ DEFAULT_SAMPLES = {
 
 PLAN_ARGUMENTS: dict[tuple[str, str], dict[str, Any]] = {
     ("origami_imaging", "origami-11nm"): {"diameter_nm": 70.0, "power_mw": 0.3, "photons": 500},
+    ("tracking", "tethered"): {
+        "tracks": 5,
+        "gain": 0.0,
+        "diameter_nm": 100.0,
+        "cycle_s": 1e-3,
+        "gate_s": 240e-6,
+        "count_rate_hz": 50e3,
+    },
     ("iterative_imaging", "nuclear-pore"): {"sequence": "imaging-3d", "rings": True},
 }

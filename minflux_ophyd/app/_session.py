@@ -1,5 +1,6 @@
 """A RunEngine, an instrument and a catalog, wired together."""
 
+import asyncio
 import concurrent.futures
 import logging
 import secrets
@@ -10,8 +11,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import bluesky.plan_stubs as bps
-from bluesky.preprocessors import SupplementalData
-from bluesky.utils import FailedStatus, MsgGenerator
+from bluesky.preprocessors import SupplementalData, plan_mutator
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
 from databroker.queries import Key
 
 from analysis.callbacks import AnalysisCallback, Analyzed
@@ -144,6 +145,7 @@ class Session(Runs):
             SupplementalData(baseline=[*devices, microscope.loop.lost_cycles]),
             lambda plan: _preprocessors.with_truth(plan, self.virtual, self._run_folder),
             LockWatch(self.RE, microscope.lock, microscope.clock, self._run_folder),
+            lambda plan: plan_mutator(plan, self._take_up_calibrations),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
             self._instrument.guarded,
             self._with_calibrations,
@@ -157,14 +159,31 @@ class Session(Runs):
         concurrent.futures.wait([self.analyses[uid] for uid in uids if uid not in self._open_runs])
 
     def _with_calibrations(self, plan: MsgGenerator) -> MsgGenerator:
+        self._update_calibrations()
+        plan = refusing_other_wavelengths(plan, self._calibrations, self.calibration)
+        return self._scanner_scales.before(plan, self._calibrations)
+
+    def _take_up_calibrations(self, message: Msg) -> tuple[MsgGenerator | None, None]:
+        """A plan of several runs uses the calibrations that its earlier runs have made."""
+
+        def update_then_open() -> MsgGenerator:
+            while self._calibrating:  # again, if a pause cuts the wait short
+                yield from bps.wait_for([lambda: asyncio.to_thread(self._update_calibrations)])
+            yield from self._scanner_scales.before(bps.null(), self._calibrations)
+            return (yield message)
+
+        is_due = message.command == "open_run" and self._calibrating and not self._open_runs
+        return update_then_open() if is_due else None, None
+
+    def _update_calibrations(self) -> None:
         if self.calibration == NEWEST:
             self._wait_for_analyses(self._calibrating)  # the newest may have just been scanned
         try:
             self._calibrations = self._find_calibrations()
         except ConnectionError as error:
             logger.warning("%s; the calibrations stay as they were", error)
-        plan = refusing_other_wavelengths(plan, self._calibrations, self.calibration)
-        return self._scanner_scales.before(plan, self._calibrations)
+        finally:
+            self._calibrating = []
 
     def _find_calibrations(self) -> dict[str, dict[str, Any]]:
         simulated = simulated_parts(self._config)

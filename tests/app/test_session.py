@@ -92,3 +92,16 @@ def test_a_failing_analysis_harms_neither_the_plan_nor_its_data(imaged):
         session.outcome(uid)
     assert session.catalog[uid].stop["exit_status"] == "success"
     assert len(session.catalog[uid].primary.read()["apd1-counts"]) == 3
+
+
+def test_a_later_run_of_the_same_plan_uses_the_new_calibration(new_session):
+    session = new_session(sample="bead", instrument={"name": "two runs"}, calibration="newest")
+
+    def scan_then_count():
+        yield from plans.psf_scan(session.microscope, frames=10)
+        yield from bp.count([session.microscope.apd1])
+
+    scan, count = session.RE(scan_then_count())
+    assert session.catalog[scan].start["calibrations"] == {}
+    made = {"642-doughnut": session.outcome(scan).analysis_uid}
+    assert session.catalog[count].start["calibrations"] == made
