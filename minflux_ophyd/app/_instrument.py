@@ -43,6 +43,7 @@ class Instrument:
         """`plan`, with the light off at any end, and failing on a fault in any part."""
 
         def ask_then(message: Msg) -> MsgGenerator:
+            assert self.watch
             yield from bps.abs_set(self.watch, "now", group=short_uid(), wait=True)
             return (yield message)
 

@@ -1,7 +1,8 @@
 """What moves the beam or the sample. All positions are nm in the sample."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
+from typing import Any
 
 import anyio
 import numpy as np
@@ -20,7 +21,7 @@ class Axis(StandardReadable):
 
     def __init__(
         self,
-        move: Callable[[float], Awaitable[None]],
+        move: Callable[[float], Coroutine[Any, Any, None]],
         position_nm: Callable[[], Awaitable[float]],
         limit_nm: Callable[[], float],
     ) -> None:

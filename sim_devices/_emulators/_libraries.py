@@ -163,7 +163,8 @@ class CameraEmulator(_LibraryEmulator):
     def _as_mounted(self, image: Any) -> Any:
         if self.fault == "garbled":
             return image.ravel()[:-1]
-        image = np.flip(image, [k for k, f in enumerate("yx") if self.options.get(f"flip_{f}")])
+        flipped = tuple(k for k, axis in enumerate("yx") if self.options.get(f"flip_{axis}"))
+        image = np.flip(image, flipped)
         return image.T if self.options.get("transpose") else image
 
     def _sensor(self) -> tuple[int, ...]:
