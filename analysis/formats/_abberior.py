@@ -64,8 +64,8 @@ def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.Data
 
     trace, threads = _traces(fields)
     columns = {
-        "trace": trace[rows],
-        "t_s": fields["tim"][rows].astype(float) * S_PER_UNIT[options.time_unit or "s"],
+        "trace": trace[rows].astype(np.int64, copy=False),
+        "t_s": np.asarray(fields["tim"][rows], float) * S_PER_UNIT[options.time_unit or "s"],
         "x_nm": position_nm[0],
         "y_nm": position_nm[1],
     }
@@ -79,7 +79,7 @@ def localizations_from_abberior(fields: Fields, options: ReadOptions) -> pd.Data
     if nested and "cfr" in last:
         columns["cfr"] = _nested_centre_ratio(fields, rows)
     elif flat and "cfr" in last:
-        columns["cfr"] = _flat_centre_ratio(fields, trace, final)[rows]
+        columns["cfr"] = _measured(_flat_centre_ratio(fields, trace, final)[rows])
     elif "cfr" in last:
         columns["cfr"] = _measured(last["cfr"][rows])
     if threads is not None:
@@ -100,11 +100,11 @@ def _positions_nm(loc: NDArray, rows: Rows, options: ReadOptions) -> Floats:
     return position
 
 
-def _traces(fields: Fields) -> tuple[NDArray[np.int64], NDArray[np.int64] | None]:
+def _traces(fields: Fields) -> tuple[NDArray, NDArray[np.int64] | None]:
     """Each row's trace, and its thread if there are several. Threads can share a `tid`."""
-    trace = fields["tid"].astype(np.int64)
-    if "thi" not in fields or not np.ptp(threads := fields["thi"].astype(np.int64)):
-        return trace, None
+    if "thi" not in fields or fields["thi"].min() == fields["thi"].max():
+        return fields["tid"], None
+    trace, threads = fields["tid"].astype(np.int64), fields["thi"].astype(np.int64)
     if (pd.Series(threads).groupby(trace).nunique() > 1).any():
         trace += threads * 10 ** len(str(trace.max()))
     return trace, threads
@@ -133,11 +133,11 @@ def _nested_centre_ratio(fields: Fields, rows: Rows) -> Floats:
 def _flat_centre_ratio(fields: Fields, trace: NDArray, final: NDArray[np.bool_]) -> Floats:
     """For each row, cfr of the last iteration that probes the centre, if that has run in the same
     trace since the localization before."""
-    cfr, iteration = _measured(fields["cfr"]), np.ascontiguousarray(fields["itr"])
-    if not (probing := (cfr != 0) & ~np.isnan(cfr)).any():
+    cfr, iteration = fields["cfr"].astype(np.result_type(fields["cfr"], np.float32)), fields["itr"]
+    if not (probing := (cfr != 0) & (cfr != _UNMEASURED_CFR) & ~np.isnan(cfr)).any():
         return np.full(len(cfr), np.nan)
-    probes = iteration == iteration[probing].max()
-    if probes[final].all():
+    probes = iteration == iteration.max(where=probing, initial=0)
+    if probes.all(where=final):
         return cfr
     order = np.argsort(trace, kind="stable")
     trace, final, index = trace[order], final[order], np.arange(len(order))
