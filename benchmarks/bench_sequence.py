@@ -11,10 +11,10 @@ from minflux_ophyd.app import open_session
 from minflux_ophyd.loop._abberior_sequence import from_abberior
 
 DURATION_S = 20.0
-VORTEX = {"vectorial": {"mask": "vortex", "wavelength_nm": 560}}
+VORTEX = {"vectorial": {"mask": "vortex", "wavelength_nm": 642}}
 VECTORIAL = {
     "simulation": {"vectorial": {}},
-    "lasers": {"laser_560": {"beams": {"doughnut": VORTEX}}},
+    "lasers": {"laser_642": {"beams": {"doughnut": VORTEX, "gaussian": {"fwhm_nm": 270}}}},
 }
 # patGeoFactor, phtLimit, pwrFactor, ccrLimit, bgcThreshold and the modulation of Tracking_2D.
 ITERATIONS = [
@@ -37,7 +37,7 @@ def stock_tracking_2d():
 
 def times_real_time(folder, instrument):
     """With molecules that last, so that nearly all of the time goes to the costly last step."""
-    lasting = {"bleach_photons": 1e6, "d_um2_s": 0.1}
+    lasting = {"bleach_photons": 1e6, "d_um2_s": 0.1, "wavelength_nm": 642}
     with open_session(
         folder,
         instrument=instrument,
@@ -48,7 +48,10 @@ def times_real_time(folder, instrument):
         speeds = []
         for duration_s in (1.0, DURATION_S, DURATION_S):  # the first one compiles
             plan = plans.tracking(
-                session.microscope, sequence=stock_tracking_2d(), duration_s=duration_s
+                session.microscope,
+                sequence=stock_tracking_2d(),
+                wavelength_nm=642,
+                duration_s=duration_s,
             )
             virtual_s, wall_s = session.virtual.now_s(), time.perf_counter()
             (uid,) = session.RE(plan)
