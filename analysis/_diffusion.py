@@ -19,6 +19,7 @@ FEWEST_POINTS = 4
 OLSF_OVER_BOUND = 1.4  # the paper's factor from S62 to the error bar of the OLSF
 _NM2_PER_UM2 = 1e6
 _LONG_LAG_BLOCKS = 32
+_STILL_SHARE = 0.5  # of a track's variance: the most that diffusion may explain in a still one
 _FEWEST_BLOCKS = 12
 _PILOT_POINTS = 16
 _SIGNIFICANT_CORRELATION = 2.33  # independent errors exceed this in 1 % of tracks
@@ -285,4 +286,5 @@ def _doubt_of_diffusion(track: Track, fit: DiffusionFit, drift_nm: float) -> str
     if slow.d_low_nm2_s > 0 and fit.d_um2_s != 0:
         return ""
     farthest_nm2 = 2 * slow.d_high_nm2_s * (track.t_s[-1] - track.t_s[0])
-    return NOT_DIFFUSING if farthest_nm2 < track.position_nm.var(axis=0).mean() else UNDETERMINED
+    still = farthest_nm2 < _STILL_SHARE * track.position_nm.var(axis=0).mean()
+    return NOT_DIFFUSING if still else UNDETERMINED

@@ -78,9 +78,10 @@ class Ecoli(FreeDiffusion):
     diameter_nm: Positive = 1000.0
 
     def prepare(self, rng: np.random.Generator) -> Sample:
-        motion = self._motion((self.length_nm, self.diameter_nm))
+        cell_nm = self.length_nm, self.diameter_nm
+        motion = self._motion(cell_nm)
         # The outline fills at least π/4 of its box, so this many always leave enough inside.
-        box_nm = rng.uniform(-0.5, 0.5, (2 * self.molecules + 100, 2)) * motion.cell_nm
+        box_nm = rng.uniform(-0.5, 0.5, (2 * self.molecules + 100, 2)) * cell_nm
         beyond_nm = np.maximum(np.abs(box_nm[:, 0]) - (self.length_nm - self.diameter_nm) / 2, 0)
         inside = np.hypot(beyond_nm, box_nm[:, 1]) < self.diameter_nm / 2
         return self._sample(box_nm[inside][: self.molecules], motion)

@@ -111,7 +111,7 @@ def draw_windows(axes: Axes, windows: pd.DataFrame, track: pd.Series) -> None:
 
 def _draw_histogram(axes: Axes, tracks: pd.DataFrame) -> None:
     highest = max(1.3 * tracks.d_um2_s.quantile(0.98), 1e-6)
-    edges = np.linspace(0, highest, int(np.clip(2 * len(tracks) ** 0.5, 10, 50)))
+    edges = np.linspace(0, highest, int(np.clip(2 * len(tracks) ** 0.5, 10, 50))).tolist()
     axes.hist(tracks.d_um2_s.clip(upper=highest), edges, color=BLUE, alpha=0.8, label="likelihood")
     olsf = tracks.d_olsf_um2_s.dropna().clip(upper=highest)
     axes.hist(olsf, edges, histtype="step", color=ORANGE, lw=1.5, label="OLSF")

@@ -135,7 +135,7 @@ def test_a_fixed_pattern(new_session, store):
     assert outcome.results["sigma_nm"] == pytest.approx(error_nm, rel=0.15)
 
 
-@pytest.mark.parametrize("axes", [2, 3])
+@pytest.mark.parametrize("axes", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_a_sequence(new_session, axes):
     session = new_session(sample="free-diffusion", sample_settings={"along_z": axes == 3})
     arguments = {"tracks": 200, "min_localizations": 50, "duration_s": 200.0}

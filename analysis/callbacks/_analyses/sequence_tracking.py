@@ -43,7 +43,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         bright = table.rate_hz.to_numpy() >= least_hz
         crowded = table.cfr.to_numpy() > parameters.crowded_cfr
         kept = bright & first_good_stretch(table.trace.to_numpy(), bright & ~crowded)
-        table, rejected = table[kept], rejected + np.count_nonzero(~kept)
+        table, rejected = table[kept], rejected + int(np.count_nonzero(~kept))
         tables = tabulate(split_tracks(table), parameters)
         output.append("primary", table)
         output.append("tracks", tables.tracks)

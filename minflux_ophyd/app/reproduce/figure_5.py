@@ -31,10 +31,10 @@ def reproduce(lab: Lab) -> list[Row]:
             session.table(outcome.uid, name) for name in ("primary", "tracks", "windows")
         )
         error_nm = tracking_error_nm(session, outcome.uid, points)
-        sample = session.virtual.sample.settings
     tracks = tracks[tracks.d_um2_s.notna()]
     example = tracks.loc[tracks.localizations[:_SHOWN_TRACKS].idxmax()]
     run = view_of(lab.store, outcome.uid)
+    sample = run.start["simulation"]["sample"]
     index, step = run.step("track")
     records = next(r for r in run.traces(steps=[index]) if r["trace"][0] == example.loop_trace)
 
@@ -47,7 +47,7 @@ def reproduce(lab: Lab) -> list[Row]:
     draw_coordinates(panels["b"], points, example, None)
     panels["b"].set(xlabel="time (ms)", xlim=panels["B"].get_xlim())
     draw_windows(panels["D"], windows, example)
-    panels["F"].hist(windows.d_um2_s, np.linspace(0, 4 * sample["d_um2_s"], 50), color=BLUE)
+    panels["F"].hist(windows.d_um2_s, 50, (0, 4 * sample["d_um2_s"]), color=BLUE)
     panels["F"].set(xlabel="D (µm²/s)", ylabel="windows", title="D in all windows of 35 ms")
     _draw_precision(panels["H"], tracks, run.model(step))
     _draw_bound(panels["I"], tracks)
