@@ -61,10 +61,10 @@ def test_a_fault_of_the_fpga_while_its_program_runs(new_session, fault):
     run = session.catalog[uids[0]]
     assert run.stop["exit_status"] == "fail"
     assert CAUSES[fault] in run.stop["reason"]
-    cycles = run.primary["records"].read()["cycle"]
+    cycles = run.primary.read()["cycle"]
     assert len(cycles) > 0
     np.testing.assert_array_equal(cycles, np.arange(len(cycles)))
 
     slot.inject(None)
     (uid,) = session.RE(plan(cycle_limit=10))
-    assert len(session.catalog[uid].primary["records"].read()) == 10
+    assert len(session.catalog[uid].primary.read()["cycle"]) == 10

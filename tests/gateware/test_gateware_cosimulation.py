@@ -26,10 +26,11 @@ def fly(new_session, store):
     def run(plan, sample, sample_settings, **arguments):
         session = new_session(instrument=GATEWARE, sample=sample, sample_settings=sample_settings)
         outcome = session.run(plan(session.microscope, **arguments))
-        records = session.catalog[outcome.uid].primary["records"].read()
+        folder = store.run_folder(outcome.uid)
+        (records,) = map(np.load, folder.glob("records-*.npy"))
         assert session._instrument.emulators["loop"].board._fpga.clock > 100 * len(records)
         np.testing.assert_array_equal(records["cycle"], np.arange(len(records)))
-        return session, outcome, records, np.load(store.run_folder(outcome.uid) / "truth.npy")
+        return session, outcome, records, np.load(folder / "truth.npy")
 
     return run
 

@@ -1,5 +1,7 @@
 """The gateware against the fixed-point controller, and against floating point."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from fpga_bench import table_of
@@ -30,7 +32,7 @@ def correction_errors_nm(case, records):
     centres_nm = records["centre"] / 2**POSITION_BITS
     limit_nm = case.table.header["centre_limit"][0] / 2**POSITION_BITS
     summed, previous_nm = 0, 0.0
-    for n, (record, following) in enumerate(zip(records, records[1:], strict=False)):
+    for n, (record, following) in enumerate(pairwise(records)):
         step, row = case.program.steps[record["step"]], case.table.steps[record["step"]]
         summed = summed + record["counts"][: len(step.exposures)].astype(float)
         if record["flags"] & Flag.MOVED:
@@ -65,7 +67,7 @@ def check_random_programs(fpga, seeds, **size):
             for error_nm, extreme in correction_errors_nm(case, records):
                 errors_nm[bool(extreme)].append(error_nm)
     flags = np.concatenate(flags)
-    seen = {flag.name: np.count_nonzero(flags & flag) for flag in Flag}
+    seen = {flag.name: int(np.count_nonzero(flags & flag)) for flag in Flag}
     worst = {extreme: (len(nm), max(nm, default=0)) for extreme, nm in errors_nm.items()}
     print(f"\n{len(flags)} cycles, flags {seen}; corrections and worst nm, by extreme: {worst}")
     assert all(seen[flag.name] for flag in Flag if flag != Flag.SATURATED)

@@ -18,8 +18,7 @@ from minflux_ophyd.drivers._fpga._words import program_words, records_of, word_s
 from minflux_ophyd.drivers._protocols import LoopBlock
 from minflux_ophyd.loop._table import Table
 
-# nifpga builds a list of the words that it reads. This many records take it about 1 ms.
-_CHUNK_RECORDS = 2048
+_CHUNK_RECORDS = 16384  # they take about 2 ms, for which the event loop is blocked
 _BLOCK_RECORDS = 65536
 _HELD_POLL_S = 0.02
 

@@ -1,5 +1,6 @@
 """A `nifpga` session whose reads and writes are checked against the contract."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -107,9 +108,14 @@ class CheckedSession:
 
     def take_records(self, count: int) -> NDArray[np.uint64]:
         """The words of `count` records that are waiting."""
+        # The FIFO's own `read` makes a list of the words, which takes a second for a million
+        # records. This is the library call that it makes.
+        fifo = self._session.fifos[contract.RECORD_FIFO]
+        words = np.empty(count * contract.RECORD_WORDS, np.uint64)
+        into = words.ctypes.data_as(ctypes.POINTER(ctypes.c_uint64))
         with self._translated():
-            words = self._session.fifos[contract.RECORD_FIFO].read(count * contract.RECORD_WORDS)
-        return np.array(words.data, np.uint64)
+            fifo._read_func(fifo._session, fifo._number, into, len(words), 0, ctypes.c_size_t())
+        return words
 
     def close(self) -> None:
         """Let go of the board without a reset, which would make the scanners jump."""
