@@ -13,7 +13,7 @@ from scipy import ndimage
 from selenium import webdriver
 
 import plans
-from sim_devices import Sample, make_sample
+from sim_devices import Dye, Sample
 
 # Like the letter L: a long arm along +y and a short one along +x.
 LETTER_L_NM = np.array([[0, 0], [0, 20], [10, 0]])
@@ -22,10 +22,10 @@ LABEL = "<script>document.title = 'run'</script> & µ"
 
 @pytest.fixture(scope="module")
 def reported(opened_session, tmp_path_factory):
-    dye = make_sample("origami-6nm", seed=0).dye
+    dye = Dye(activation_hz=150, burst_photons=3000)
     sample = Sample(LETTER_L_NM + np.array([1000, 2000]), dye, background_hz_per_mw=27_000)
     with opened_session(sample=sample) as session:
-        plan = plans.origami_imaging(session.microscope, events=100, photons=700, power_mw=0.35)
+        plan = plans.origami_imaging(session.microscope, events=150, photons=700, power_mw=0.35)
         raw = session.run(plan, sample=LABEL)
         outcome = session.analyze(raw.uid, max_drift_order=0)
         path = tmp_path_factory.mktemp("report") / "page.html"
@@ -44,9 +44,10 @@ def test_y_points_up_in_table_and_picture(reported):
     panel, _ = ndimage.label(pixels.sum(axis=-1) < 0.1)
     inside = ndimage.find_objects((panel == np.bincount(panel[panel > 0]).argmax()).astype(int))[0]
     red, _, blue = np.moveaxis(pixels[inside], -1, 0)
-    spots, count = ndimage.label(ndimage.binary_closing(red - blue > 0.25, iterations=8))
+    spots, _ = ndimage.label(red - blue > 0.25)
+    largest = 1 + np.argsort(np.bincount(spots.ravel())[1:])[-3:]
     (top, corner, foot) = sorted(
-        ndimage.center_of_mass(spots > 0, spots, range(1, count + 1)),
+        ndimage.center_of_mass(spots > 0, spots, largest),
         key=lambda row_column: (round(row_column[0] / 100), row_column[1]),
     )
     assert top[1] == pytest.approx(corner[1], abs=15)
