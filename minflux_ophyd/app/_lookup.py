@@ -13,9 +13,8 @@ from minflux_ophyd.app._terminal import parse_settings
 from minflux_ophyd.catalog._client import IS_RAW
 from minflux_ophyd.catalog._store import Store
 
-RAW_PURPOSES = ["measurement", "import"]
 _UID = r"[0-9a-f-]{5,36}"
-_COMPARISONS = {
+_COMPARISONS: dict[str, Any] = {
     "!=": operator.ne,
     "<=": operator.le,
     ">=": operator.ge,

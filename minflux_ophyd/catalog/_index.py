@@ -73,6 +73,7 @@ class RunsTree(CatalogContainerAdapter):
 
     def search(self, query: Any) -> Any:
         tag = getattr(query, "key", "").removeprefix("start.")
+        test: sql.ColumnElement[bool]
         if tag in _TAGS and isinstance(query, KeyPresent):
             test = _INDEXED.c[tag].is_not(None) if query.exists else _INDEXED.c[tag].is_(None)
         elif tag in _TAGS and isinstance(query, Eq) and isinstance(query.value, str):

@@ -51,9 +51,10 @@ def _mend_rows(path: Path) -> int:
     while layout.dtype == RECORD and rows > 1:
         start = max(rows - _BLOCK_ROWS, 1)
         written = read_rows(path, start, rows).view(np.uint8).reshape(rows - start, -1).any(axis=1)
-        rows = start + len(np.trim_zeros(written, "b"))
         if written.any():
+            rows = start + int(np.flatnonzero(written)[-1]) + 1
             break
+        rows = start
     end_file_at(path, rows)
     sync_file(path)
     return rows

@@ -9,6 +9,7 @@ from typing import Any
 
 from minflux_ophyd.catalog._folder import CatalogFolder
 from minflux_ophyd.catalog._journal import JOURNAL, Document, read_documents
+from minflux_ophyd.catalog._outbox import Outbox
 from minflux_ophyd.catalog._remote import Server, is_url
 from minflux_ophyd.catalog._transfer import FolderFiles, RunFiles
 from minflux_ophyd.catalog._writer import RunWriter
@@ -36,6 +37,7 @@ class Store:
     ) -> None:
         with ExitStack() as stack:
             self.files: RunFiles
+            self._outbox: Outbox | None = None
             if is_url(place):
                 self._open_server(stack, str(place))
             else:
@@ -53,7 +55,7 @@ class Store:
 
         self._tiled = stack.enter_context(embedded(folder, rebuild=rebuild_index))
         self._indexer = stack.enter_context(ThreadPoolExecutor(1, "index"))
-        self._folder, self._outbox = folder, None
+        self._folder = folder
         self.place, self.files, self.catalog = (
             str(folder.path),
             FolderFiles(folder),
@@ -61,8 +63,6 @@ class Store:
         )
 
     def _open_server(self, stack: ExitStack, url: str) -> None:
-        from minflux_ophyd.catalog._outbox import Outbox
-
         server = stack.enter_context(closing(Server(url)))
         self.place, self.files, self.catalog = server.url, server, server.catalog()
         server.require_ours()

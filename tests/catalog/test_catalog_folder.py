@@ -114,6 +114,7 @@ with closing(Store(sys.argv[1], create=False)) as store:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="folders have no read-only mode on Windows")
 def test_a_read_only_folder_opens_and_refuses_new_runs(copy):
     command = [sys.executable, "-c", READ_ONLY, copy]

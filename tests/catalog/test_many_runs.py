@@ -8,6 +8,7 @@ from stored_runs import RunInProgress, minflux, store_localizations
 from minflux_ophyd.app._runs import Runs
 
 
+@pytest.mark.slow
 def test_one_bad_run_stops_no_other_and_what_is_done_is_skipped(store):
     pytest.importorskip("distributed", reason="the extra `facility` is not installed")
     done, bad, new = (store_localizations(store, seed, sample="batch") for seed in range(3))
