@@ -9,8 +9,9 @@ from bluesky.utils import MsgGenerator
 from minflux_ophyd.devices import Microscope
 from plans._stubs import point_at, send_light_to
 
-_PLACES = (-0.4, -0.13, 0.13, 0.4)  # in widths of the field
-_LIT_S, _DARK_S = 3e-3, 0.1
+# In widths of the field. The light bleaches what it meets, so it keeps to the border.
+_PLACES = [place for place in itertools.product((-0.5, 0, 0.5), repeat=2) if any(place)]
+_LIT_S, _DARK_S = 2e-3, 0.1
 
 
 def measure_background(
@@ -23,7 +24,7 @@ def measure_background(
 ) -> MsgGenerator[tuple[float, float]]:
     """What `beam` adds to the count rate at its laser's present power, and the rate in the dark.
 
-    It counts at 16 places of the field, and leaves out those that an emitter makes brighter.
+    It counts at 8 places around the field, and leaves out those that an emitter makes brighter.
     """
     apd, laser = microscope.apds[detector], microscope.laser_of(beam)
 
@@ -40,7 +41,7 @@ def measure_background(
     dark_hz = (yield from count()) / _DARK_S
     yield from bps.mv(apd.exposure_s, _LIT_S, laser.shape, beam.partition("-")[2])
     counts = []
-    for place in itertools.product(_PLACES, repeat=2):
+    for place in _PLACES:
         yield from point_at(microscope, *np.add(centre_nm, np.multiply(place, field_nm)).tolist())
         yield from bps.mv(laser.gate, True)
         counts.append((yield from count()))

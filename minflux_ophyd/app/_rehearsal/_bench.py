@@ -128,14 +128,12 @@ class Bench:
             dark_hz=self.config.simulation.dark_count_hz,
         )
 
-    def trials(
-        self, sequence: ZoomSequence, count: int, seed: int, duration_s: float = _LONGEST_TRIAL_S
-    ) -> pd.DataFrame:
+    def flights(
+        self, sequence: ZoomSequence, count: int, seed: int, duration_s: float
+    ) -> tuple[LoopProgram, list[Rows], list[Rows]]:
         """Zoom in on `count` emitters, each from a random start within `start_nm`.
 
-        The rows are those of `localize_zoom`, with the trial as the trace, and ``error_x_nm``, ...
-        against the truth. ``spent_photons`` and ``elapsed_s`` count from the start of the trial,
-        failed attempts included.
+        Returns the program, each trial's records, and the truth about its emitter.
         """
         sequence.require_power(self.power_mw, self.laser.max_power_mw)
         laser_mw = self.power_mw * sequence.peak_power
@@ -161,9 +159,16 @@ class Bench:
             records["trace"] = trial
             flights.append(records)
             truths.append(truth[truth["emitter"] == emitter])
+        return program, flights, truths
 
+    def trials(self, sequence: ZoomSequence, count: int, seed: int) -> pd.DataFrame:
+        """The localizations of `flights`, with the trial as the trace, and their errors.
+
+        ``spent_photons`` and ``elapsed_s`` count from the trial's start, failed attempts included.
+        """
+        program, flights, truths = self.flights(sequence, count, seed, _LONGEST_TRIAL_S)
         records = joined(flights)
-        found = self.localize(records, program, laser_mw)
+        found = self.localize(records, program, self.power_mw * sequence.peak_power)
         starts = np.cumsum([0, *map(len, flights)])[found.trace]
         end_s = found.t_s + found.duration_s / 2
         ends = np.searchsorted(records["t_s"], end_s - 1e-7)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from analysis._records import AXES
 from minflux_ophyd.app._rehearsal._bench import Bench, with_errors
 from minflux_ophyd.loop import LoopProgram, ZoomSequence
 from minflux_ophyd.loop._scout import (
@@ -98,9 +99,13 @@ def largest_d_um2_s(bench: Bench, sequence: ZoomSequence, seed: int) -> float | 
     def holds(d_um2_s: float) -> bool:
         motion = Motion(d_um2_s=d_um2_s, along_z=sequence.dimensions == 3)
         moving = bench.with_sample(sites_nm=np.zeros((1, 3)), dye=dye, motion=motion)
-        last = moving.trials(endless, _HOLD_TRIALS, seed, 1.5 * _HOLD_S)
-        last = last[last.elapsed_s >= _HOLD_S].groupby("trace").head(1)
-        return np.sum(distances_nm(last) < _HOLD_NM) >= _HOLD_TRIALS / 2
+        _, flights, truths = moving.flights(endless, _HOLD_TRIALS, seed, _HOLD_S)
+        held = [
+            np.ptp(records["t_s"]) > 0.95 * _HOLD_S
+            and np.linalg.norm([records[axis][-1] - truth[axis][-1] for axis in AXES]) < _HOLD_NM
+            for records, truth in zip(flights, truths, strict=True)
+        ]
+        return bool(np.mean(held) >= 0.5)
 
     low, high = _D_RANGE_UM2_S
     if not holds(low):
