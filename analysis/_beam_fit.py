@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyder
 from numpy.typing import ArrayLike
 
 from analysis._beams import MeasuredBeam
-from analysis._doughnut_fit import DoughnutFit, fit_doughnut
+from analysis._doughnut_fit import DoughnutFit, covariance_of_fit, fit_doughnut
 from analysis._image_file import read_image
 from analysis._validate import Floats, require_positive
 
@@ -38,6 +38,8 @@ class BeamFit:
     fwhm_nm, fwhm_z_nm
         The size parameter of the closest ideal doughnut (S16). These and `zero` are NaN if the
         image shows too little of the beam to tell.
+    zero_uncertainty, fwhm_uncertainty_nm
+        Their standard errors from the image's noise.
     ellipticity, ellipse_deg
         1 - short axis / long axis of the contours at the minimum, and the angle of the long axis
         from x towards y.
@@ -51,7 +53,9 @@ class BeamFit:
     beam: MeasuredBeam
     centre_nm: tuple[float, ...]
     zero: float
+    zero_uncertainty: float
     fwhm_nm: float
+    fwhm_uncertainty_nm: float
     fwhm_z_nm: float | None
     ellipticity: float
     ellipse_deg: float
@@ -115,9 +119,9 @@ def fit_beam(
         inside = (np.abs(points_nm - centre_nm) <= half_nm).all(axis=-1)
         near_nm, values = points_nm[inside], pixels[inside]
         weights = 1 / (ideal.shape(near_nm) + _WEIGHT_FLOOR)
-        table, _ = _polynomial((near_nm - centre_nm) / half_nm, values, weights)
+        table, *_ = _polynomial((near_nm - centre_nm) / half_nm, values, weights)
         centre_nm = centre_nm + half_nm * _minimum(_without_blur(table, bead_nm, half_nm))
-    table, residual = _polynomial((near_nm - centre_nm) / half_nm, values, weights)
+    table, *misfit = _polynomial((near_nm - centre_nm) / half_nm, values, weights)
     table = _without_blur(table, bead_nm, half_nm)
 
     level = _background(pixels, ideal.spread(points_nm)) if background is None else background
@@ -133,7 +137,7 @@ def fit_beam(
     # Order 4 does not quite reach down into a zero. A perfect one shows by how much.
     perfect = replace(ideal, centre_nm=centre_nm).shape(near_nm)
     zero -= _polynomial((near_nm - centre_nm) / half_nm, perfect, weights)[0].flat[0]
-    return _described(beam, ideal, centre_nm, zero, crest, level, residual)
+    return _described(beam, ideal, centre_nm, zero, crest, level, *misfit)
 
 
 def pixel_positions_nm(shape: tuple[int, ...], pitch_nm: Floats) -> Floats:
@@ -178,8 +182,8 @@ def _region_nm(wanted_nm: Floats, room_nm: Floats, pitch_nm: Floats) -> Floats:
     return half_nm
 
 
-def _polynomial(points: Floats, values: Floats, weights: Floats) -> tuple[Floats, float]:
-    """The coefficients c[i][j]... of weighted least squares, and the rms residual."""
+def _polynomial(points: Floats, values: Floats, weights: Floats) -> tuple[Floats, float, float]:
+    """c[i][j]... by weighted least squares, the rms residual, and the constant's standard error."""
     axes = points.shape[1]
     orders = np.array([o for o in product(range(_ORDER + 1), repeat=axes) if sum(o) <= _ORDER])
     powers = points[..., None] ** np.arange(_ORDER + 1)
@@ -187,7 +191,9 @@ def _polynomial(points: Floats, values: Floats, weights: Floats) -> tuple[Floats
     fitted = np.linalg.lstsq(terms * weights[:, None], values * weights)[0]
     table = np.zeros((_ORDER + 1,) * axes)
     table[tuple(orders.T)] = fitted
-    return table, float(np.std(terms @ fitted - values))
+    residuals = terms @ fitted - values
+    variance = covariance_of_fit(terms * weights[:, None], residuals * weights)[0, 0]
+    return table, float(residuals.std()), float(np.sqrt(variance))
 
 
 def _derivative(table: Floats, axis: int) -> Floats:
@@ -242,6 +248,7 @@ def _described(
     crest: float,
     background: float,
     residual: float,
+    minimum_uncertainty: float,
 ) -> BeamFit:
     _, curvature = _slope_and_curvature(np.array(beam.coefficients), np.zeros(len(centre_nm)))
     (gentle, steep), axes = np.linalg.eigh(curvature[:2, :2])
@@ -250,7 +257,9 @@ def _described(
         beam=beam,
         centre_nm=tuple(centre_nm.tolist()),
         zero=float(known * zero),
+        zero_uncertainty=float(known * minimum_uncertainty / crest),
         fwhm_nm=float(known * ideal.fwhm_nm[0]),
+        fwhm_uncertainty_nm=float(known * ideal.fwhm_nm[0] * ideal.size_uncertainty),
         fwhm_z_nm=float(known * ideal.fwhm_nm[2]) if len(centre_nm) == 3 else None,
         ellipticity=float(1 - np.sqrt(gentle / steep)),
         ellipse_deg=float(np.degrees(np.arctan2(axes[1, 0], axes[0, 0])) % 180),

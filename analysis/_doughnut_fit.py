@@ -24,6 +24,8 @@ class DoughnutFit:
     height: float
     centre_nm: Floats
     to_fwhm: Floats
+    size_uncertainty: float = 0.0
+    """The standard error of the lateral fwhm, as a share of it."""
     size_is_known: bool = True
     """False if the image is so small that it shows only a parabola."""
 
@@ -62,16 +64,25 @@ def fit_doughnut(image: Floats, points_nm: Floats) -> DoughnutFit:
     )
     _require_doughnut(best, values, image.shape)
     fit = _unpacked(best.x, image.ndim)
-    height_variance = np.linalg.pinv(best.jac.T @ best.jac)[1, 1] * np.mean(best.fun**2)
+    covariance = covariance_of_fit(best.jac, best.fun)
+    lateral = slice(3 + image.ndim, 5 + image.ndim)
+    log_slopes = 1 / (2 * best.x[lateral])
     return DoughnutFit(
         floor=fit.floor * scale + image.min(),
         height=fit.height * scale,
         centre_nm=fit.centre_nm,
         to_fwhm=fit.to_fwhm,
+        size_uncertainty=float(np.sqrt(log_slopes @ covariance[lateral, lateral] @ log_slopes)),
         size_is_known=bool(
-            height_variance < (0.1 * fit.height) ** 2 and fit.spread(points).max() > 0.1
+            covariance[1, 1] < (0.1 * fit.height) ** 2 and fit.spread(points).max() > 0.1
         ),
     )
+
+
+def covariance_of_fit(jacobian: Floats, residuals: Floats) -> Floats:
+    """Of the parameters of least squares, where each pixel has a noise of its own (White 1980)."""
+    influence = np.linalg.pinv(jacobian) * residuals
+    return influence @ influence.T
 
 
 def _unpacked(parameters: Floats, axes: int) -> DoughnutFit:

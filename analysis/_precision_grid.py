@@ -179,7 +179,9 @@ def centre_errors(table: pd.DataFrame) -> pd.DataFrame:
             | {
                 "localizations": part.localizations.sum(),
                 "sbr": weights @ part.sbr,
-                "error_nm": np.sqrt(weights @ part.error_nm**2),
+                "error_nm": (error_nm := np.sqrt(weights @ part.error_nm**2)),
+                # That of an rms of 2 M normal values. Outliers make it larger.
+                "error_uncertainty_nm": error_nm / np.sqrt(4 * part.localizations.sum()),
                 "crb_nm": np.sqrt(weights @ part.crb_nm**2),
                 "camera_nm": part.camera_nm.iloc[0],
                 "bias_x_nm": weights @ part.bias_x_nm,

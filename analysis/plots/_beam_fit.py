@@ -37,7 +37,7 @@ def plot_beam_fit(
     rest.set(xlim=(-half_nm, half_nm), ylim=(-half_nm, half_nm))
     rest.set_title("Image minus polynomial", size=10)
     for axes in (whole, rest):
-        axes.set(xlabel="x (nm)", ylabel="y (nm)", aspect="equal")
+        axes.set(xlabel="x (nm)", ylabel="y (nm), upwards", aspect="equal")
 
     for axis, name in enumerate("xyz"[: image.ndim]):
         line: Any = list(middle)
@@ -57,5 +57,8 @@ def _headline(results: Mapping[str, Any]) -> str:
     words = [f"ellipticity {results['ellipticity']:.1%}"]
     if results["fwhm_nm"] is not None:
         limit = "at most " * (results["background"] is None)
-        words += [f"fwhm {results['fwhm_nm']:.0f} nm", f"zero {limit}{results['zero']:.2%}"]
+        words += [
+            f"fwhm {results['fwhm_nm']:.1f} ± {results['fwhm_uncertainty_nm']:.1f} nm",
+            f"zero {limit}{results['zero']:.2%} ± {results['zero_uncertainty']:.2%}",
+        ]
     return f"{results.get('calibrates') or 'Beam'}: {', '.join(words)}"

@@ -1,5 +1,7 @@
 """The error on a precision grid beside its bound, as in the paper's figures 3 and S8."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -42,7 +44,7 @@ def draw_map(
     image = pixels.pivot(index="y_nm", columns="x_nm", values=column)
     mesh = axes.pcolormesh(image.columns, image.index, image, vmin=limits_nm[0], vmax=limits_nm[1])
     axes.figure.colorbar(mesh, ax=axes, extend="max")
-    axes.set(xlabel="x (nm)", ylabel="y (nm)", aspect="equal")
+    axes.set(xlabel="x (nm)", ylabel="y (nm), upwards", aspect="equal")
     axes.set_title(title, size=10)
 
 
@@ -69,10 +71,11 @@ def draw_covariances(axes: Axes, pixels: pd.DataFrame) -> None:
         entries = shown[[f"{kind}_{pair}_nm2" for pair in ("xx", "xy", "xy", "yy")]].to_numpy()
         draw_ellipses(axes, shown[["x_nm", "y_nm"]].to_numpy(), entries.reshape(-1, 2, 2), colour)
     handles = [Line2D([], [], color=colour, label=label) for colour, label in styles.values()]
-    axes.legend(handles=handles, ncols=2, fontsize=8, loc="upper center", frameon=False)
+    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "frameon": False}
+    axes.legend(handles=handles, ncols=2, fontsize=8, **below)
     reach_nm = 1.25 * steps_nm[-1] + 2
     axes.set(xlim=(-reach_nm, reach_nm), ylim=(-reach_nm, reach_nm), aspect="equal")
-    axes.set(xlabel="x (nm)", ylabel="y (nm)")
+    axes.set(xlabel="x (nm)", ylabel="y (nm), upwards")
     axes.set_title("Covariance of the MLE, at 1σ", size=10)
 
 

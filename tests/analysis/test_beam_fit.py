@@ -43,6 +43,14 @@ def test_it_finds_an_aberrated_beam(r_nm, pixel_nm, background):
     assert fit.beam.is_valid([[110, -110], [130, 0]]).tolist() == [True, False]
 
 
+def test_the_uncertainties_match_the_scatter_between_images():
+    mean = 1300 * Doughnut(360, 0.004).intensity(offsets_nm((41, 41), 8.0, (161, 158)))
+    fits = [fit_beam(image, pixel_nm=8, background=0) for image in noisy([mean] * 50)]
+    for value, stated in (("zero", "zero_uncertainty"), ("fwhm_nm", "fwhm_uncertainty_nm")):
+        scatter = np.std([getattr(fit, value) for fit in fits], ddof=1)
+        assert np.mean([getattr(fit, stated) for fit in fits]) == pytest.approx(scatter, rel=0.3)
+
+
 def test_a_scan_of_the_beam_is_turned_back():
     fit = fit_beam(aberrated(-CLOSE_NM), pixel_nm=4, background=0, beam_scanned=True)
     sides_nm = np.array([[100.0, 0], [-100, 0]])

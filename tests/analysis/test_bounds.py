@@ -102,6 +102,13 @@ def test_reference_bounds(position_nm, photons, sbr, expected_nm, digits):
     assert bound.sigma_nm == pytest.approx(expected_nm, abs=10.0**-digits)
 
 
+def test_a_fixed_background_gives_the_other_reference_bound():
+    """S27 is a beam with a constant added, here as much as makes SBR 10 at the centre."""
+    floor = triangle().intensities([0, 0]).mean() / 10
+    model = ExposureModel(Doughnut(360, zero=floor / (1 + floor)), Pattern.triangle(100))
+    assert crb(model, [50, 0], photons=500).sigma_nm == pytest.approx(5.723, abs=1e-3)
+
+
 @pytest.mark.parametrize("diameter_nm", [20, 50, 150])
 def test_the_origin_follows_s26_s30_and_s31(diameter_nm):
     sbr = np.array([0.5, 3, 40, np.inf])

@@ -23,6 +23,7 @@ def test_500_photons_give_2_nm_at_the_bound(small_grid):
     assert (results["diameter_nm"], results["photons"], results["frames"]) == (100, 500, 6000)
     assert results["sbr"] == pytest.approx(13.6, rel=0.05)
     assert results["error_nm"] <= 2
+    assert 0.02 < results["error_uncertainty_nm"] < 0.05  # 1 / √(4 M) of it, with M about 750
     assert results["error_nm"] == pytest.approx(results["crb_nm"], rel=0.1)
     assert results["crb_nm"] == pytest.approx(1.77789, rel=0.04)  # S30, with a perfect zero
 

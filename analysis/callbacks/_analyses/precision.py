@@ -59,10 +59,10 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     each = []
     for diameter_nm, rows in centre.groupby("diameter_nm", sort=False):
         chosen = f"diameter_nm == {diameter_nm} and photons == {photons[-1]} and method == 'mle'"
-        quoted = ["diameter_nm", "photons", "sbr", "localizations", "error_nm", "crb_nm"]
+        quoted = rows.query(chosen).loc[:, :"crb_nm"].drop(columns="method")
         pixels = table.query(chosen)
         each.append(
-            rows.query(chosen)[quoted].to_dict("records")[0]
+            quoted.to_dict("records")[0]
             | {
                 "bias_nm": rms_bias_nm(pixels),
                 "outside": pixels.outside.sum(),

@@ -15,7 +15,7 @@ def reproduce(
     figures: Annotated[
         list[str] | None, typer.Argument(help="Such as 3 or S7. The default is all.")
     ] = None,
-    output: Annotated[
+    out: Annotated[
         Path | None, typer.Option(help="A folder. The default is among the catalog's pictures.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Less data, so noisier figures.")] = False,
@@ -32,7 +32,7 @@ def reproduce(
 
             modules = modules_for(figures or [])
         with closing(Store(catalog, create=True)) as store:
-            folder = (output or store.pictures / "reproduce").expanduser()
+            folder = (out or store.pictures / "reproduce").expanduser()
             folder.mkdir(parents=True, exist_ok=True)
             lab, rows = Lab(store, folder, seed=seed, quick=quick), []
             for module in modules:

@@ -30,7 +30,7 @@ def square_nm(half_width_nm: float, points: int) -> Floats:
 def draw_field(axes: Axes, positions_nm: Floats, values: Floats, title: str, **style: Any) -> None:
     mesh = axes.pcolormesh(positions_nm[..., 0], positions_nm[..., 1], values, **style)
     axes.figure.colorbar(mesh, ax=axes)
-    axes.set(xlabel="x (nm)", ylabel="y (nm)", aspect="equal", title=title)
+    axes.set(xlabel="x (nm)", ylabel="y (nm), upwards", aspect="equal", title=title)
 
 
 def mark_exposures(axes: Axes, pattern: Pattern) -> None:
