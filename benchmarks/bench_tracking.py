@@ -37,7 +37,7 @@ def in_own_process(tracks: int) -> tuple[float, float, float, float]:
             peak_bytes = max(peak_bytes, *(member.memory_info().rss for member in family))
         except psutil.NoSuchProcess:
             pass
-        time.sleep(0.02)
+        time.sleep(0.1)
     process_s = time.perf_counter() - start_s
     run_s, fitted = map(float, child.communicate()[0].split())
     return run_s, process_s, peak_bytes / 1e6, fitted

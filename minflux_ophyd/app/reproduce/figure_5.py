@@ -47,7 +47,7 @@ def reproduce(lab: Lab) -> list[Row]:
     draw_coordinates(panels["b"], points, example, None)
     panels["b"].set(xlabel="time (ms)", xlim=panels["B"].get_xlim())
     draw_windows(panels["D"], windows, example)
-    panels["F"].hist(windows.d_um2_s, 50, (0, 4 * sample["d_um2_s"]), color=BLUE)
+    panels["F"].hist(windows.d_um2_s, 50, range=(0, 4 * sample["d_um2_s"]), color=BLUE)
     panels["F"].set(xlabel="D (µm²/s)", ylabel="windows", title="D in all windows of 35 ms")
     _draw_precision(panels["H"], tracks, run.model(step))
     _draw_bound(panels["I"], tracks)
