@@ -184,8 +184,10 @@ def _checks(
 
     async def rate_under_steady_light(apd: Apd) -> list[str]:
         # A plan may hold a gate open without looking at the APD.
-        is_lit = any(laser.gate.wanted_open for laser in microscope.lasers.values())
-        if is_lit and not microscope.loop.flying and not apd.counting:
+        # Widefield light has an interlock of its own.
+        lit = [laser for laser in microscope.lasers.values() if laser.gate.wanted_open]
+        shapes = {await laser.shape.get_value() for laser in lit}
+        if shapes - {"widefield"} and not microscope.loop.flying and not apd.counting:
             await apd.count_safely(_RATE_PROBE_S)
         return []
 

@@ -29,7 +29,8 @@ def test_psf_scan_under_the_system_lock(new_session):
     virtual = session.virtual
     found = session.run(plans.psf_scan(session.microscope)).results
     assert found["fwhm_nm"] == pytest.approx(360 * (1 + virtual.errors.size_error), rel=0.02)
-    assert found["zero"] == pytest.approx(virtual.errors.zero, abs=0.0006)
+    assert found["zero"] == pytest.approx(virtual.errors.zero, abs=4 * found["zero_uncertainty"])
+    assert found["zero_uncertainty"] < 0.0004
     assert virtual.world["drift"][0] > 20
     assert np.abs(virtual.sample_shift_nm()).max() < 3
 
