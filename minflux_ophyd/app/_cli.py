@@ -1,14 +1,20 @@
 """The `minflux` command."""
 
 import importlib
-import pkgutil
+import io
+import sys
 
-from minflux_ophyd.app import _commands
 from minflux_ophyd.app._commands import app
 
-for _module in pkgutil.iter_modules(_commands.__path__):
-    importlib.import_module(f"{_commands.__name__}.{_module.name}")
+# Each adds its commands to `app`, in the order in which the help lists them.
+for _module in (
+    *("demo", "measure", "check", "runs", "analyze", "report", "files"),
+    *("beams", "rehearse", "reproduce", "catalog", "gateware"),
+):
+    importlib.import_module(f"minflux_ophyd.app._commands.{_module}")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a pipe on Windows has no σ
     app(prog_name="minflux")
