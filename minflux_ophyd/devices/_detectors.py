@@ -35,6 +35,11 @@ class Apd(StandardReadable):
             self.pinhole_nm, _ = soft_signal_r_and_setter(float, config.pinhole_nm, units="nm")
         super().__init__(name)
 
+    def __repr__(self) -> str:
+        return (
+            f"<Apd {self.name}: pinhole {self.config.pinhole_nm:g} nm; exposure_s, counts, rate_hz>"
+        )
+
     @AsyncStatus.wrap
     async def trigger(self) -> None:
         exposure_s = await self.exposure_s.get_value()
@@ -72,6 +77,10 @@ class Camera(StandardReadable):
             self.exposure_s = limited_signal(1e-6, _LONGEST_EXPOSURE_S, "s", initial=0.03)
             self.pixel_nm, _ = soft_signal_r_and_setter(float, config.pixel_nm, units="nm")
         super().__init__(name)
+
+    def __repr__(self) -> str:
+        (columns, rows), pixel_nm = self.config.pixels, self.config.pixel_nm
+        return f"<Camera {self.name}: {columns} x {rows} of {pixel_nm:g} nm; exposure_s, image>"
 
     async def describe(self) -> dict[str, DataKey]:
         keys = await super().describe()

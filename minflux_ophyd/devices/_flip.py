@@ -26,6 +26,9 @@ class FlipMirror(StandardReadable):
             self.position, _ = soft_signal_r_and_setter(str, getter=self._position)
         super().__init__(name)
 
+    def __repr__(self) -> str:
+        return f"<FlipMirror {self.name}: {self.positions[0]!r} or {self.positions[1]!r}>"
+
     async def _position(self) -> str:
         return self.positions[await self._driver.position()]
 

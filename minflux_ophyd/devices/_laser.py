@@ -112,6 +112,10 @@ class Laser(StandardReadable):
             self.wavelength_nm, _ = soft_signal_r_and_setter(int, config.wavelength_nm, units="nm")
         super().__init__(name)
 
+    def __repr__(self) -> str:
+        limits = f"up to {self.config.max_power_mw:g} mW as {', '.join(self.config.beams)}"
+        return f"<Laser {self.name}: {limits}; power_mw, emission, shape, gate>"
+
     async def _set_emission(self, on: bool | None) -> None:
         self.switched_on = require_switch(self.emission.name, on)
         await self._head.set_emission(self.switched_on)

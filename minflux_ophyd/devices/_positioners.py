@@ -30,6 +30,9 @@ class Axis(StandardReadable):
             self.position_nm, _ = soft_signal_r_and_setter(float, units="nm", getter=position_nm)
         super().__init__()
 
+    def __repr__(self) -> str:
+        return f"<Axis {self.name}: ±{self._limit_nm():.0f} nm>"
+
     def set_name(self, name: str, *, child_name_separator: str | None = None) -> None:
         super().set_name(name, child_name_separator=child_name_separator)
         self.position_nm.set_name(name)  # as for a motor, the reading has the axis's own name
@@ -44,6 +47,11 @@ class Axis(StandardReadable):
     async def locate(self) -> Location[float]:
         position_nm = await self.position_nm.get_value()
         return Location(setpoint=position_nm, readback=position_nm)
+
+
+def _with_axes(device: StandardReadable) -> str:
+    parts = (child for _, child in device.children() if isinstance(child, StandardReadable))
+    return f"<{type(device).__name__} {device.name}: {', '.join(map(repr, parts))}>"
 
 
 class Scanner(StandardReadable):
@@ -67,6 +75,9 @@ class Scanner(StandardReadable):
             )
             self.limit_v, _ = soft_signal_r_and_setter(float, config.limit_v, units="V")
         super().__init__(name)
+
+    def __repr__(self) -> str:
+        return _with_axes(self)
 
     @property
     def deflection(self) -> Deflection:
@@ -112,6 +123,9 @@ class Deflectors(StandardReadable):
             self.fast, self.slow = fast, slow
         super().__init__(name)
 
+    def __repr__(self) -> str:
+        return _with_axes(self)
+
 
 class Stage(StandardReadable):
     """The xyz piezo stage. Moving it by +1 nm moves the sample by +1 nm."""
@@ -125,3 +139,6 @@ class Stage(StandardReadable):
         with self.add_children_as_readables():
             self.x, self.y, self.z = axis(0), axis(1), axis(2)
         super().__init__(name)
+
+    def __repr__(self) -> str:
+        return _with_axes(self)

@@ -101,3 +101,11 @@ def test_a_gate_that_a_plan_left_open_is_closed(session):
 
     session.RE(leave_open())
     assert [*seen, session.virtual.light_is_on()] == [True, False]
+
+
+def test_a_device_shows_what_it_allows(session):
+    microscope = session.microscope
+    assert "stage-z: ±5000 nm" in repr(microscope.stage)
+    assert "eod-slow-y: ±2000 nm" in repr(microscope.eod)
+    assert "up to 1 mW as gaussian, widefield" in repr(microscope.laser_405)
+    assert "'apd' or 'camera'" in repr(microscope.camera_flip)
