@@ -119,10 +119,12 @@ def _intensity_table(model: ExposureModel) -> tuple[np.ndarray, float]:
     grid_nm = np.stack(np.meshgrid(*[line_nm] * axes, indexing="ij"), axis=-1).reshape(-1, axes)
     known = model.is_valid(grid_nm)
     table = model.intensities(grid_nm[known])
-    if not known.all():  # beyond a measured beam, carry on with its nearest value
+    if not known.all():  # beyond a measured beam, carry on from its nearest value as a parabola
         from scipy.spatial import KDTree
 
-        table = table[KDTree(grid_nm[known]).query(grid_nm)[1]]
+        terms = np.column_stack([np.ones(len(grid_nm)), grid_nm, grid_nm**2])
+        parabola = terms @ np.linalg.lstsq(terms[known], table, rcond=None)[0]
+        table = parabola + (table - parabola[known])[KDTree(grid_nm[known]).query(grid_nm)[1]]
     return np.maximum(table, 0) / model.intensities(np.zeros(axes)).sum(), reach_nm
 
 

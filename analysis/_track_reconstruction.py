@@ -106,8 +106,14 @@ def _piece(
         valid = blinking.on & (totals >= settings.min_photons) & trusted
         if valid.any():
             valid &= totals <= settings.max_brightness * np.median(totals[valid])
+        # Dropping the estimates beyond a measured beam would drop the largest errors. The linear
+        # estimators need the beam only near the centre, so they can be kept.
         position_nm[valid] = centre_nm[valid] + localize(
-            counts[valid], model, sbr=np.inf if np.isnan(sbr) else sbr, method=settings.estimator
+            counts[valid],
+            model,
+            sbr=np.inf if np.isnan(sbr) else sbr,
+            method=settings.estimator,
+            extrapolate=settings.estimator != "mle",
         )
     return Piece(
         loop_trace=int(records["trace"][0]),

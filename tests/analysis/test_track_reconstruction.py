@@ -6,6 +6,7 @@ import pytest
 from tracking_simulation import CYCLE_S, DIAMETER_NM, FWHM_NM, blinking, closed_loop
 
 from analysis import Doughnut, ExposureModel, Pattern, fit_diffusion
+from analysis._beams import MeasuredBeam
 from analysis._blinking import fit_blinking
 from analysis._feedback_gain import feedback_gain
 from analysis._records import RECORD, Flag
@@ -203,3 +204,17 @@ def test_the_chosen_gain_is_near_the_best(d_um2_s):
 
     chosen = distance_nm(feedback_gain(MODEL, d_um2_s=d_um2_s, count_rate_hz=72e3))
     assert chosen < 1.1 * min(map(distance_nm, (0.1, 0.2, 0.4, 0.7, 1.0, 1.4)))
+
+
+def test_a_beam_measured_over_a_small_region_keeps_the_largest_errors():
+    # The ideal doughnut to fourth order, u - u², within 150 nm of its zero.
+    u = 4 * np.log(2) * (150 / FWHM_NM) ** 2
+    terms = np.zeros((5, 5))
+    terms[2, 0] = terms[0, 2] = u
+    terms[4, 0], terms[0, 4], terms[2, 2] = -(u**2), -(u**2), -2 * u**2
+    measured = ExposureModel(MeasuredBeam(terms, half_width_nm=150), MODEL.pattern)
+    rng = np.random.default_rng(12)
+    trace = ended(rng, molecule(rng, 2000))
+    (piece,) = reconstruct([trace], measured, CYCLE_S, TrackingSettings())
+    (ideal,) = pieces_of(trace)
+    np.testing.assert_array_equal(np.isnan(piece.position_nm), np.isnan(ideal.position_nm))
