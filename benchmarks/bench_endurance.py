@@ -7,6 +7,7 @@ the temporary folder.
 
 import asyncio
 import os
+import shutil
 import sys
 import tempfile
 import threading
@@ -132,7 +133,15 @@ def plain_append_s(path, block):
             file.write(block.view(np.uint8).data)
         file.flush()
         os.fsync(file.fileno())
-    return time.perf_counter() - start_s
+    taken_s = time.perf_counter() - start_s
+    path.unlink()
+    return taken_s
+
+
+def flat_out_s(session, program):
+    uid, taken_s = fly(session, program)
+    shutil.rmtree(session._store.run_folder(uid))  # so that both sides find the same free pages
+    return taken_s
 
 
 def main(folder):
@@ -143,7 +152,9 @@ def main(folder):
         program, loop = LoopProgram.model_validate(origami.program()), session.microscope.loop
 
         loop._driver, block = FlatOut(origami.records), origami.records[:BLOCK_RECORDS]
-        pairs = [(plain_append_s(folder / "plain", block), fly(session, program)[1]) for _ in "abc"]
+        pairs = [
+            (plain_append_s(folder / "plain", block), flat_out_s(session, program)) for _ in "abc"
+        ]
         plain_s, ours_s = np.min(pairs, axis=0)
 
         board = PlayingBoard(session.virtual)
