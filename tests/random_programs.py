@@ -91,13 +91,14 @@ def random_step(dice, name, names, longest_gate):
         frames=dice.maybe(0.7, dice.whole(1, 2)),
         by_mirror=dice.chance(0.5),
     )
+    discards = dice.chance(0.3)
     darkness = Darkness(
         below_hz=dice.real(0.5, 3) * count / cycle_s,
         filter_s=dice.one_of([0.0, dice.real(0.3, 3) * cycle_s]),
-        fail_after_s=dice.maybe(0.4, dice.whole(1, 5) * cycle_s),
+        fail_after_s=dice.maybe(1 if discards else 0.4, dice.whole(1, 5) * cycle_s),
         burst_limit=dice.maybe(0.4, dice.whole(1, 2)),
         burst_gap_s=dice.whole(1, 2) * cycle_s,
-        discards=dice.chance(0.3),
+        discards=discards,
     )
     activation = Activation(
         beam=dice.one_of(BEAMS),

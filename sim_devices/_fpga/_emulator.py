@@ -21,6 +21,8 @@ _WATCHDOG_LOOK_S = 0.02
 class EmulatedBoard(Board):
     """Programs run on virtual time, but the watchdog on wall time, in which a host dies."""
 
+    _program: NDArray[np.int32]
+
     def __init__(self, virtual: VirtualMicroscope) -> None:
         super().__init__()
         self._virtual, self._wires = virtual, Wires(virtual)

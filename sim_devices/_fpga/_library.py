@@ -71,6 +71,7 @@ class Slot:
 
     def stop_fifo(self, fifo: int) -> None:
         if FIFO_AT[fifo] == contract.RECORD_FIFO:
+            self.board.catch_up()
             self.board.records.clear()
 
     def write_fifo(self, fifo: int, data: Any, count: int, timeout_ms: int, room: Any) -> None:
@@ -85,8 +86,10 @@ class Slot:
         if count > records.words:
             return _FIFO_TIMEOUT
         if count:
-            words = np.frombuffer((c_uint64 * count).from_address(ctypes.addressof(data.contents)))
-            records.take_into(words.view(np.uint64))
+            # Not `as_array`, which keeps a new type for each length that it meets.
+            memory = (c_uint64 * count).from_address(ctypes.addressof(data.contents))
+            words = np.frombuffer(memoryview(memory), np.uint64)
+            records.take_into(words)
             if self.fault == "garbled_records":
                 words[count // 2 :] = 0
         left[0] = records.words
@@ -119,7 +122,7 @@ def _close(session: int, attribute: int) -> int:
 def _in_session(method: Callable[..., int | None]) -> Callable[..., int]:
     def call(session: int, *arguments: Any) -> int:
         slot = _sessions.get(session)
-        if slot not in _slots.values():
+        if slot is None or slot not in _slots.values():
             return _INVALID_SESSION
         if slot.fault in _STATUS_OF_FAULT:
             return _STATUS_OF_FAULT[slot.fault]

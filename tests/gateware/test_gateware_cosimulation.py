@@ -1,6 +1,7 @@
 """Our plans on the gateware. Run with -s to see the figures."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import plans
 from analysis._records import Flag, centres_nm_of
 from minflux_ophyd.app.reproduce._track_errors import tracking_error_nm
 from minflux_ophyd.loop._table import Table
+from sim_devices._samples import make_sample
 from sim_devices._twins import LoopTwin
 
 pytestmark = pytest.mark.slow
@@ -42,17 +44,11 @@ def true_places_nm(records, truth):
 
 
 def test_tracking_follows_a_diffusing_emitter(fly):
+    usual = make_sample("free-diffusion", seed=0, d_um2_s=0.1)
+    lasting = {"active_share": 1.0, "active_s": None, "burst_photons": None}
+    one = replace(usual, sites_nm=np.zeros((1, 3)), dye=usual.dye.model_copy(update=lasting))
     session, outcome, records, truth = fly(
-        plans.tracking,
-        "free-diffusion",
-        {"d_um2_s": 0.1, "bleach_photons": 1e9},
-        tracks=1,
-        max_track_s=0.26,
-        min_localizations=1000,
-        search_nm=400.0,
-        activation_after_s=0.0,
-        activation_mw=0.004,
-        duration_s=0.6,
+        plans.tracking, one, None, tracks=1, max_track_s=0.26, activation_mw=0.0, duration_s=0.35
     )
     tracked = records[records["step"] == records["step"].max()]
     track = tracked[tracked["trace"] == np.bincount(tracked["trace"]).argmax()]

@@ -35,7 +35,7 @@ def correction_errors_nm(case, records):
     for n, (record, following) in enumerate(pairwise(records)):
         step, row = case.program.steps[record["step"]], case.table.steps[record["step"]]
         summed = summed + record["counts"][: len(step.exposures)].astype(float)
-        if record["flags"] & Flag.MOVED:
+        if record["flags"] & Flag.MOVED and not ends_unflagged(step):
             estimator, now_nm = step.estimator, estimate_nm(step.estimator, summed)
             move_nm = estimator.gain * now_nm + estimator.proportional_gain * (now_nm - previous_nm)
             previous_nm = now_nm
@@ -47,7 +47,7 @@ def correction_errors_nm(case, records):
                 yield np.abs(centres_nm[n + 1] - wanted_nm).max(), extreme
         if following["step"] != record["step"]:
             summed, previous_nm = 0, 0.0
-        elif record["flags"] & (Flag.SUCCESS | Flag.FAILURE) or ends_unflagged(step):
+        elif record["flags"] & (Flag.SUCCESS | Flag.FAILURE):
             summed = 0
 
 
@@ -63,9 +63,8 @@ def check_random_programs(fpga, seeds, **size):
         expected = expect(case.table, case.origin_nm, case.rng, case.counts_for)
         records, _ = assert_equivalent(fpga, case.table, case.origin_nm, expected)
         flags.append(records["flags"])
-        if not any(step.estimator and ends_unflagged(step) for step in case.program.steps):
-            for error_nm, extreme in correction_errors_nm(case, records):
-                errors_nm[bool(extreme)].append(error_nm)
+        for error_nm, extreme in correction_errors_nm(case, records):
+            errors_nm[bool(extreme)].append(float(error_nm))
     flags = np.concatenate(flags)
     seen = {flag.name: int(np.count_nonzero(flags & flag)) for flag in Flag}
     worst = {extreme: (len(nm), max(nm, default=0)) for extreme, nm in errors_nm.items()}
@@ -73,6 +72,8 @@ def check_random_programs(fpga, seeds, **size):
     assert all(seen[flag.name] for flag in Flag if flag != Flag.SATURATED)
     assert len(errors_nm[False]) > 10
     assert max(errors_nm[False]) < 0.1
+    # Positions have steps of 1/256 nm, and beta, up to 400 in all, multiplies their rounding.
+    assert max(errors_nm[True], default=0) < 400 / 256 * (2 + 2 * 2)
 
 
 def test_records_and_pins_equal_the_controllers_on_a_few_random_programs():

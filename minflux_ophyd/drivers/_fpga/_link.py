@@ -161,6 +161,8 @@ class Link:
         # Adding up the pauses also ends where the instrument's clock stands still.
         waited_s, pause_s = 0.0, 1e-4
         while not done():
+            if (identity := self.session.read("contract")) != contract.IDENTITY:
+                raise self.session.error(f"garbled reply: contract reads {identity:#x}")
             if waited_s > _TIMEOUT_S:
                 raise self.session.error(
                     f"time-out: the board did not {what} within {_TIMEOUT_S:g} s"
