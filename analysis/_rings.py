@@ -21,8 +21,8 @@ def fit_rings(position_nm: Floats, *, link_nm: float = 80.0) -> tuple[pd.DataFra
     """
     from sklearn.cluster import DBSCAN  # slow to import
 
-    rows, ring_of = [], np.full(len(position_nm), -1)
-    clusters = ring_of
+    rows: list[tuple[float, ...]] = []
+    clusters = ring_of = np.full(len(position_nm), -1)
     if len(position_nm):
         clusters = DBSCAN(link_nm, min_samples=3).fit_predict(position_nm[:, :2])
     for cluster in range(clusters.max(initial=-1) + 1):

@@ -28,7 +28,7 @@ def mlms(step: Any, state: Any, photons: int) -> None:
     """Set `state.estimate` to (beta0 + beta1 p0 + ...) sum(p w), with a single division."""
     reciprocal = (1 << 2 * SHARE_BITS) // photons
     centre_share = (state.summed[0] * reciprocal) >> SHARE_BITS
-    scale = np.int64(0)
+    scale: Any = np.int64(0)
     for order in range(3, -1, -1):
         scale = step.beta[order] + rounded(scale * centre_share, SHARE_BITS)
     for axis in range(3):

@@ -133,15 +133,18 @@ class ZoomSequence(Settings):
     origin: Literal["own", "abberior"] = "own"
     """Whose keys errors should name."""
 
-    @field_validator("steps", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _number_the_steps(cls, steps: Any) -> Any:
-        if not isinstance(steps, list | tuple):
-            raise ValueError("give a list of steps; in TOML each starts with [[steps]]")
-        return [
+    def _number_the_steps(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or "steps" not in values:
+            return values
+        if not isinstance(values["steps"], list | tuple):
+            raise ValueError("steps must be a list; in TOML each starts with [[steps]]")
+        steps = [
             ZoomStep.checked(step, f"step {number}") if isinstance(step, dict) else step
-            for number, step in enumerate(steps, 1)
+            for number, step in enumerate(values["steps"], 1)
         ]
+        return values | {"steps": steps}
 
     @model_validator(mode="after")
     def _check_flow(self) -> Self:

@@ -49,7 +49,7 @@ def load_sequence(source: SequenceSource) -> ZoomSequence:
     except RecursionError:
         raise ValueError(f"sequence {path}: it is nested too deeply") from None
     except ValueError as error:
-        raise ValueError(f"sequence {path}: {str(error).removeprefix('steps: ')}") from None
+        raise ValueError(f"sequence {path}: {error}") from None
 
 
 def _parsed(text: str, suffix: str) -> dict[str, Any]:

@@ -153,7 +153,7 @@ def test_a_bad_abberior_file_is_refused_by_its_own_keys(load, steps_of, content,
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (OWN.replace("square", "star"), "step 2: unknown pattern 'star'"),
+        (OWN.replace("square", "star"), "toml: step 2: unknown pattern 'star'"),
         (OWN + "dwell_s = 1e-6", "step 2: dwell_s leaves 0.25 µs"),
         (OWN + "threshold_hz = 0", "step 2 is never left.*threshold_hz"),
         (OWN.replace("= 50", "= 1500"), "step 2: diameter_nm reaches .* fast deflectors"),

@@ -184,7 +184,7 @@ class Bench:
             pattern="octahedron" if last.pattern == "z-line" else last.pattern,
             diameter_nm=100,
             photons=60_000,
-            beam=sequence.shape_of(last),  # type: ignore[arg-type]
+            beam=sequence.shape_of(last),
             threshold_hz=0,
         )
         still = zoom_steps(
