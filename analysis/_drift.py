@@ -49,9 +49,9 @@ def fit_drift(
     for order in range(min(max_order, (len(t_s) - domains) // _EVENTS_PER_ORDER) + 1):
         design = np.hstack([membership, _basis(t_s, span_s, order)]) / sigma_nm[:, None]
         solution = np.linalg.lstsq(design, target)[0]
-        misfit = max(np.mean((design @ solution - target) ** 2), 1e-12)
+        misfit = max(float(np.mean((design @ solution - target) ** 2)), 1e-12)
         criterion = values * np.log(misfit) + solution.size * np.log(values)
-        fits.append((criterion, Drift(span_s, solution[domains:])))
+        fits.append((criterion, Drift(span_s, solution[domains:].astype(float))))
     return min(fits, key=lambda fit: fit[0])[1]
 
 

@@ -125,7 +125,7 @@ def _best_path(
             score[state] = arriving[state] + log_emission[symbol, state]
 
     path = np.empty(steps, dtype=np.intp)
-    state = path[-1] = score.argmax()
+    state = path[-1] = int(score.argmax())
     for step in range(steps - 1, 0, -1):
         # The state seldom changes, and a predicted branch need not wait for the look-up.
         if came_from[step, state] != state:

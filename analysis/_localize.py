@@ -1,5 +1,6 @@
 """From photon counts to positions."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from analysis._lms import TRACKING_BETA, lms_weights_nm, mlms
 from analysis._model import ExposureModel
 from analysis._validate import Floats, as_counts, as_sbr, require_positive
+
+logger = logging.getLogger(__name__)
 
 METHODS = ("mle", "lms", "mlms", "numlms")
 
@@ -38,7 +41,7 @@ def localize(
         "numlms" is the mLMS freed of its bias (S57), and the best for fewer, within L/2.
         "lms" (S47) and "mlms" (S50) are the biased estimators that run live.
     search_diameter_nm
-        The MLE searches this far around the pattern centre.
+        The MLE searches a disc of this diameter. An emitter beyond it ends up on its rim.
     beta
         The coefficients β₀, β₁, … of the mLMS, of any order. The default is the paper's choice
         for tracking at L = 130 nm.
@@ -69,6 +72,12 @@ def localize(
     if method == "mle":
         from analysis._mle import maximize_likelihood  # numba is slow to import
 
+        if model.pattern.diameter_nm > search_diameter_nm:
+            logger.warning(
+                "the pattern of %g nm is wider than search_diameter_nm = %g, on whose rim the MLE "
+                "puts all emitters beyond it",
+                *(model.pattern.diameter_nm, search_diameter_nm),
+            )
         positions = maximize_likelihood(rows, model, ratios, search_diameter_nm / 2)
     elif method == "numlms":
         from analysis._numlms import numlms

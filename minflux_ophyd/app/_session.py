@@ -108,10 +108,10 @@ class Session(Runs):
 
     def run(self, plan: MsgGenerator, **metadata: Any) -> Analyzed:
         """Run a plan and wait for the analysis of its last run."""
-        uids = self.RE(plan, **metadata)
+        uids: Any = self.RE(plan, **metadata)
         if not uids:
             raise ValueError("the plan opened no run: use session.RE(plan) for such a plan")
-        return self.outcome(list(uids)[-1])
+        return self.outcome(uids[-1])
 
     def outcome(self, uid: str) -> Analyzed:
         """Wait for the live analysis of a run of this session. Raises what that raised."""

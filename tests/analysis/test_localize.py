@@ -225,3 +225,13 @@ def test_groups_hold_exactly_n_photons_of_their_own_cycles_and_favour_no_exposur
     assert (groups <= np.add.reduceat(cycles[: edges[-1]], edges[:-1])).all()
     assert cycles[edges[-1] :].sum() < 10
     assert_allclose(groups.mean(axis=0) / 10, rates / rates.sum(), atol=0.004)
+
+
+def test_a_pattern_wider_than_the_search_is_warned_of(caplog):
+    model = ExposureModel(Doughnut(360), Pattern.triangle(300))
+    counts = np.rint(1e5 * model.probabilities([140, 0], sbr=10))
+    found_nm = localize(counts, model, sbr=10, search_diameter_nm=400)
+    assert found_nm == pytest.approx([140, 0], abs=0.1)
+    assert not caplog.text
+    localize(counts, model, sbr=10)
+    assert "wider than search_diameter_nm = 240" in caplog.text

@@ -120,3 +120,14 @@ def test_the_page_works_offline_in_a_browser(reported, browser):
     assert "power_mw" not in text
     browser.find_element("xpath", "//summary[text()='Plan arguments']").click()
     assert "power_mw 0.35" in browser.find_element("tag name", "body").text
+
+
+def test_the_methods_follow_the_parameters_of_the_analysis(new_session):
+    session = new_session(sample="free-diffusion")
+    uid = session.run(plans.tracking(session.microscope, tracks=2)).uid
+    default = Path(session.report(uid)["report"]).read_text("utf-8")
+    session.analyze(uid, estimator="mle", closed_loop=False)
+    changed = Path(session.report(uid)["report"]).read_text("utf-8")
+    for words in ("by the numerically unbiased", "correlated errors"):
+        assert (words in default, words in changed) == (True, False)
+    assert "localized by maximum likelihood" in changed

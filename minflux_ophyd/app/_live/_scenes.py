@@ -25,8 +25,9 @@ _IMAGE_PIXELS = 200
 
 
 class Scene(Protocol):
-    steps: Sequence[int]
-    """The steps that measure, whose counts the other panels show."""
+    @property
+    def steps(self) -> Sequence[int]:
+        """The steps that measure, whose counts the other panels show."""
 
     def take(self, records: Records) -> None: ...
 

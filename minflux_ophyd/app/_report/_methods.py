@@ -9,6 +9,13 @@ from analysis.callbacks._refinement import refinement_steps
 from analysis.callbacks._run import Document, RunView
 
 _PAPER = "Balzarotti et al., Science 355, 606 (2017)"
+_RASTER_KEYS = ("pixels", "pitch_nm")
+_ESTIMATORS = {
+    "mle": "maximum likelihood",
+    "lms": "the least mean squares estimator",
+    "mlms": "the modified least mean squares estimator",
+    "numlms": "the numerically unbiased least mean squares estimator",
+}
 Values = Mapping[str, Any]
 
 
@@ -73,9 +80,6 @@ def _exposures(run: RunView) -> list[str]:
     return sentences
 
 
-_RASTER_KEYS = ("pixels", "pitch_nm")
-
-
 def _power_mw(run: RunView, wavelength: str) -> float | None:
     """What the laser was set to as the run ended, which for our plans is its measuring power."""
     lasers = run.start.get("instrument_config", {}).get("lasers", {})
@@ -130,18 +134,29 @@ def _precision(parameters: Values, results: Values) -> str:
     )
 
 
-def _diffusion(parameters: Values, results: Values) -> str:
+def _diffusion(parameters: Values, results: Values, *, from_counts: bool = False) -> str:
+    if parameters["closed_loop"] is None:
+        data = "its positions, or the means of short blocks of them if their errors were correlated"
+    elif not parameters["closed_loop"]:
+        data = "its positions, taking their errors as independent"
+    elif from_counts:
+        data = "its counts and pattern centres, with a model of the feedback's correlated errors"
+    else:
+        data = "the means of short blocks of its positions, which allows for correlated errors"
     return (
-        "The diffusion coefficient and the localization error were fitted to each track by "
-        "maximum likelihood, and averaged with the tracks' numbers of localizations as weights."
+        f"Free diffusion was fitted to each track of at least {parameters['min_localizations']} "
+        f"localizations by maximum likelihood, from {data}. The mean weights each track by its "
+        "number of localizations."
     )
 
 
 def _tracking(parameters: Values, results: Values) -> str:
+    estimator = _ESTIMATORS[parameters["estimator"]]
+    is_refitted = "kept" in results  # after a filter, only the positions are left
     return (
         f"Following {_PAPER}, blinking was found with a two-state hidden Markov model, and each "
-        "cycle with the emitter on was localized by the numerically unbiased least mean squares "
-        f"estimator. {_diffusion(parameters, results)}"
+        f"cycle with the emitter on was localized by {estimator}. "
+        + _diffusion(parameters, results, from_counts=not is_refitted)
     )
 
 

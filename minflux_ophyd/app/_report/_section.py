@@ -64,7 +64,7 @@ class Section:
 def section_of(run: RunView, derived: RunView | None, problem: str = "") -> Section:
     """`problem` says why a run that names an analysis has no `derived` one."""
     start, analysis = run.start, derived.start if derived else None
-    name = start.get("file") or start.get("plan_name", "Run")
+    name = str(start.get("file") or start.get("plan_name", "Run"))
     when = datetime.fromtimestamp(start["time"]).astimezone().strftime("%Y-%m-%d %H:%M %Z")
     facts = [start.get("sample"), when, f"run {start['uid']}"]
     if analysis:

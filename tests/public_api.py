@@ -1,0 +1,163 @@
+"""All that users can depend on. Run this file to rewrite the pinned list and docs/api.md."""
+
+import dataclasses
+import importlib
+import inspect
+import pkgutil
+import typing
+from pathlib import Path
+
+import typer
+from pydantic import BaseModel
+
+ROOT = Path(__file__).resolve().parents[1]
+PINNED = ROOT / "tests" / "fixtures" / "public_api.txt"
+REFERENCE = ROOT / "docs" / "api.md"
+MODULES = (
+    *("minflux_ophyd", "minflux_ophyd.app", "plans", "analysis", "analysis.callbacks"),
+    *("minflux_ophyd.loop", "sim_devices", "minflux_ophyd.devices", "minflux_ophyd.drivers"),
+    "minflux_ophyd.drivers.conformance",
+)
+_OURS = ("analysis", "minflux_ophyd", "plans", "sim_devices")
+# Shared between our modules, and no promise to users.
+_INTERNAL = {
+    *("attach_loop", "axes", "beams", "centre_gate_s", "diameters_nm", "exits", "gate_s"),
+    *("is_valid_everywhere", "moves", "outer_offsets_nm", "peak_power", "reenter_index"),
+    *("require_full_rank", "require_power", "restored", "shape_of"),
+}
+_INTRODUCTION = """\
+# API reference
+
+These names, with their arguments, keep working in every later release. All else is private. In
+IPython, `name?` shows the whole docstring. `python tests/public_api.py` writes this page.
+"""
+
+
+def _is_ours(thing):
+    return (getattr(thing, "__module__", None) or "").partition(".")[0] in _OURS
+
+
+def _default(value):
+    return f"{type(value).__name__}()" if isinstance(value, BaseModel) else repr(value)
+
+
+def _fields(model):
+    return [
+        name
+        if field.is_required()
+        else f"{name}={_default(field.get_default(call_default_factory=True))}"
+        for name, field in model.model_fields.items()
+    ]
+
+
+def _arguments(thing):
+    if inspect.isclass(thing) and issubclass(thing, BaseModel):
+        return f"(*, {', '.join(_fields(thing))})"
+    parameters = inspect.signature(thing).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return str(inspect.Signature(bare))
+
+
+def _summary(thing):
+    own = thing.__dict__.get("__doc__") if inspect.isclass(thing) else inspect.getdoc(thing)
+    first = inspect.cleandoc(own or "").partition("\n\n")[0]
+    return "" if first.startswith(f"{getattr(thing, '__name__', '')}(") else " ".join(first.split())
+
+
+def _members(cls):
+    """The methods and properties that our code gives a class."""
+    for name in dir(cls):
+        owner = next((base for base in cls.__mro__ if name in vars(base)), None)
+        inherited = owner is not cls and cls.__name__ != "Session"
+        if (
+            name.startswith(("_", "model_"))
+            or name in _INTERNAL
+            or inherited
+            or not _is_ours(owner)
+        ):
+            continue
+        member = getattr(cls, name)
+        if inspect.isroutine(member):
+            yield f"{name}{_arguments(member)}", _summary(member)
+        elif inspect.isdatadescriptor(member) or hasattr(member, "attrname"):
+            yield name, _summary(member)
+
+
+def _is_made_for_the_user(module, name, thing):
+    protocol = getattr(thing, "_is_protocol", False) or inspect.isabstract(thing)
+    error = issubclass(thing, Exception) and "__init__" not in vars(thing)
+    return protocol or error or name == "Session" or module.endswith(".devices")
+
+
+def entries(module):
+    """(signature, summary, members) of each exported name."""
+    loaded = importlib.import_module(module)
+    for name in loaded.__all__:
+        thing = getattr(loaded, name)
+        if inspect.isclass(thing):
+            arguments = "" if _is_made_for_the_user(module, name, thing) else _arguments(thing)
+            is_device = module.endswith(".devices") and name != "Microscope"
+            yield name + arguments, _summary(thing), [] if is_device else list(_members(thing))
+        elif inspect.isroutine(thing):
+            yield name + _arguments(thing), _summary(thing), _returned(thing)
+        else:
+            yield name, "", []
+
+
+def _returned(function):
+    """The attributes of a result of ours."""
+    result = inspect.signature(function).return_annotation
+    if not (dataclasses.is_dataclass(result) and _is_ours(result)):
+        return []
+    names = [field.name for field in dataclasses.fields(result)]
+    names += [name for name, _ in _members(result)]
+    return [("result: " + ", ".join(name for name in names if not name.startswith("_")), "")]
+
+
+def _keys(model, prefix):
+    for name, field in model.model_fields.items():
+        kinds = [field.annotation, *typing.get_args(field.annotation)]
+        inner = [kind for kind in kinds if inspect.isclass(kind) and issubclass(kind, BaseModel)]
+        any_name = ".NAME" if typing.get_origin(field.annotation) is dict else ""
+        yield from _keys(inner[0], f"{prefix}{name}{any_name}.") if inner else [prefix + name]
+
+
+def pinned_lines():
+    from analysis._records import RECORD
+    from analysis.callbacks import _analyses
+    from analysis.callbacks._refinement import Refinement
+    from minflux_ophyd.app._cli import app
+    from minflux_ophyd.app._instrument_file import InstrumentConfig
+    from sim_devices import SAMPLES
+
+    for module in MODULES:
+        for signature, _, members in entries(module):
+            yield f"{module}.{signature}"
+            yield from (f"{module}.{signature.partition('(')[0]} {member}" for member, _ in members)
+    for name, command in sorted(typer.main.get_command(app).commands.items()):
+        options = [word for p in command.params for word in (*p.opts, *p.secondary_opts)]
+        yield f"minflux {name} {' '.join(options)}"
+    yield from (f"sample {name}: {', '.join(r.model_fields)}" for name, r in SAMPLES.items())
+    for found in pkgutil.iter_modules(_analyses.__path__):
+        parameters = _analyses.analysis_named(found.name).Parameters.model_fields
+        yield f"analysis {found.name}: {', '.join(parameters)}"
+    yield f"any analysis: {', '.join(Refinement.model_fields)}"
+    yield from _keys(InstrumentConfig, "instrument file: ")
+    yield f"record: {RECORD.descr}"
+
+
+def reference():
+    lines = [_INTRODUCTION]
+    for module in MODULES:
+        lines += [f"## `{module}`\n"]
+        for signature, summary, members in entries(module):
+            lines += [f"- `{signature}`" + (f"<br>{summary}" if summary else "")]
+            for member, text in members:
+                lines += [f"  - `{member}`" + (f": {text}" if text else "")]
+        lines[-1] += "\n"
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(pinned_lines()) + "\n", encoding="utf-8", newline="\n")
+    REFERENCE.write_text(reference(), encoding="utf-8", newline="\n")
