@@ -112,14 +112,15 @@ def endure(session, board, origami, program, duration_s):
     behind_s = time.perf_counter() - landed_s
     done.set()
     right = position = 0
+    last = -1
     for block in view_of(session._store, uid).blocks():
-        cycle = np.arange(position, position := position + len(block))
-        right += np.sum(
-            (block["cycle"] == cycle) & (block["n1"] == records["n1"][cycle % len(records)])
-        )
+        cycle = block["cycle"].astype(np.int64)
+        is_new = np.diff(cycle, prepend=last) > 0
+        right += np.sum(is_new & (block["n1"] == records["n1"][cycle % len(records)]))
+        position, last = position + len(block), cycle[-1]
     return {
         "rate_hz": position / flown_s,
-        "wrong": total - right,
+        "wrong": max(total, position) - right,
         "unanalysed": -(-total // (PLAYS_PER_SPOT * len(records))) - spots,
         "behind_s": behind_s,
         "peak_bytes": sizes[0],

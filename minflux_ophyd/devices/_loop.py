@@ -1,6 +1,7 @@
 """The FPGA loop, as a bluesky flyer that runs loop programs and keeps every cycle."""
 
 import asyncio
+import gc
 import logging
 import sys
 import threading
@@ -172,6 +173,7 @@ class Loop(StandardReadable):
         landed = threading.Event()
         # In a thread of its own, so that a slow disk never delays a read.
         syncing = asyncio.wrap_future(in_background(lambda: recording.keep_synced(landed)))
+        gc.freeze()  # a full collection of all that is imported stops every thread for 0.3 s
         try:
             while True:
                 block = await self._driver.read()
@@ -185,6 +187,7 @@ class Loop(StandardReadable):
             await self._driver.stop()  # no light without a record of it
             raise
         finally:
+            gc.unfreeze()
             landed.set()
         await syncing
         if lost := max(missing, block.dropped):
