@@ -183,7 +183,7 @@ _WORD_VALUES = {
     **dict.fromkeys(("crossover", "dark_filter"), _up_to(2**fixed.FILTER_BITS)),
     **dict.fromkeys(("raster", "raster_by_mirror", "starts_trace", "localizes"), _SWITCH),
     **dict.fromkeys(("centre_apart", "dark_discards"), _SWITCH),
-    **dict.fromkeys(("raster_first", "raster_pitch"), _signed(30)),
+    **dict.fromkeys(("raster_first", "raster_pitch"), _signed(31)),
     **dict.fromkeys(
         ("raster_pixels", "photon_limit", "min_photons", "react_photons"), _up_to(fixed.MAX_COUNT)
     ),

@@ -56,8 +56,8 @@ def _check_step(step: np.void, steps: int) -> None:
             f"{gate_ticks.tolist()} and cycle_ticks = {step['cycle_ticks']}"
         )
     width = (step["raster_pixels"] - 1).astype(np.int64) * step["raster_pitch"] * step["raster"]
-    if np.abs(width).max() >= 2**30:
-        raise ValueError(f"the raster is wider than the FPGA's range of {2**30 // _NM} nm")
+    if np.abs(step["raster_first"] + width).max() >= 2**30:
+        raise ValueError(f"the raster reaches beyond the FPGA's range of ±{2**30 // _NM} nm")
     if step["estimator"] and step["react_photons"] < 1:
         raise ValueError("react_photons = 0 would let the estimator divide by zero")
 
