@@ -121,7 +121,10 @@ def origami_imaging(
         )
         places_nm = spot_positions_nm(microscope, overview)
         if not len(places_nm):
-            raise NoEmitterError("no emitter in the field: the widefield image shows no spot")
+            raise NoEmitterError(
+                "no emitter in the field: the widefield image shows no spot. Dyes that an earlier "
+                "run has switched off are dark too: move to a new field, or activate them."
+            )
         yield from set_powers(microscope, powers_mw)
         for index, (x_nm, y_nm) in enumerate(places_nm[:spots]):
             yield from bps.checkpoint()
