@@ -14,7 +14,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PINNED = ROOT / "tests" / "fixtures" / "public_api.txt"
 REFERENCE = ROOT / "docs" / "api.md"
 MODULES = (
-    *("minflux_ophyd", "minflux_ophyd.app", "plans", "analysis", "analysis.callbacks"),
+    *("minflux_ophyd", "minflux_ophyd.app", "plans", "analysis", "analysis.plots"),
+    "analysis.callbacks",
     *("minflux_ophyd.loop", "sim_devices", "minflux_ophyd.devices", "minflux_ophyd.drivers"),
     "minflux_ophyd.drivers.conformance",
 )

@@ -1,1 +1,5 @@
-"""Figures of results. Each function returns a matplotlib `Figure` and needs no display."""
+"""Matplotlib figures of the analyses. None of them needs pyplot or a display."""
+
+from analysis.plots._localizations import plot_localizations
+
+__all__ = ["plot_localizations"]
