@@ -68,6 +68,10 @@ def write_localizations(
         raise ValueError(".h5 holds a whole run, which `minflux export` writes; Picasso is .hdf5")
     if format != "ome-tiff" and (pixel_nm is not None or blur_nm):
         raise ValueError(f"pixel_nm and blur_nm are for images, not for {format}")
+    if "smoothed" in table and format not in (*_ANY_TABLE, "ome-tiff"):
+        raise ValueError(
+            f"as {format}, smoothed points would pass for localizations; write .csv or .parquet"
+        )
     if format not in _ANY_TABLE:
         axes = position_columns(table, *(() if format == "ome-tiff" else ("trace", "t_s")))
         table = table[np.isfinite(table[axes].to_numpy(float)).all(axis=1)].reset_index(drop=True)
