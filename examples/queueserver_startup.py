@@ -22,7 +22,7 @@ session = _stack.enter_context(
     open_session(
         os.environ.get("MINFLUX_CATALOG", "minflux-catalog"),
         instrument=os.environ.get("MINFLUX_INSTRUMENT"),
-        sample=os.environ.get("MINFLUX_SAMPLE", "origami-6nm"),
+        sample=os.environ.get("MINFLUX_SAMPLE"),
         seed=int(os.environ["MINFLUX_SEED"]) if "MINFLUX_SEED" in os.environ else None,
     )
 )

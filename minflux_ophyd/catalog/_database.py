@@ -63,6 +63,11 @@ def sqlite_index(folder: CatalogFolder, *, rebuild: bool = False) -> Iterator[st
                         raise PermissionError(f"{part} is read-only")
                 uri = _prepare(place, rebuild=rebuild)
         except OSError as error:
+            if rebuild:
+                raise OSError(
+                    f"the index in {place} cannot be replaced ({error}): close the other programs "
+                    "that use this catalog"
+                ) from error
             logger.warning("the index in %s is left as it is: %s", place, error)
     if uri:
         yield uri

@@ -4,6 +4,7 @@ Each process has a catalog folder of its own in the outbox, and locks it. A fold
 locks was left behind, and the next process that reaches the same server sends it.
 """
 
+import asyncio
 import logging
 import os
 import re
@@ -47,6 +48,15 @@ def _if_left_behind(path: Path) -> Iterator[bool]:
         yield bool(os.fstat(owner.fileno()).st_size) and try_lock(owner)
 
 
+def _in_event_loop() -> bool:
+    """Whether this thread runs an event loop. A notebook's does too, but it is the main thread."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return threading.current_thread() is not threading.main_thread()
+
+
 class Outbox:
     def __init__(self, server: Server) -> None:
         self._server = server
@@ -60,6 +70,7 @@ class Outbox:
         self._waiting: dict[str, list[Future[None]]] = {}
         self._changing = threading.Lock()
         self._wake = threading.Event()
+        self._last_awaited: Future[None] | None = None
         self._closing = self._away = False
         self._refused: set[str] = set()
         self._strays = set(self.folder.path.parent.iterdir()) - {self.folder.path}
@@ -68,14 +79,26 @@ class Outbox:
         self._thread.start()
 
     def send(self, uid: str, *, wait: bool) -> None:
-        """Keep sending a run until the server has all of it. Nobody waits for an absent server."""
+        """Keep sending a run until the server has all of it.
+
+        The RunEngine's loop never waits, since a gate may be open. The next query waits instead.
+        """
         tried: Future[None] = Future()
         with self._changing:
             self._waiting.setdefault(uid, []).append(tried)
         self._wake.set()
-        if wait and not self._away:
+        if wait:
+            self._last_awaited = tried
+            self.wait_until_sent()
+
+    def wait_until_sent(self) -> None:
+        """Wait for the runs that have ended, unless the server is away."""
+        tried = self._last_awaited
+        if tried and not self._away and not _in_event_loop():
             with suppress(TimeoutError):
                 tried.result(_PATIENCE_S)
+            if self._last_awaited is tried:
+                self._last_awaited = None
 
     def fetch(self, uid: str) -> Path:
         """The folder of a local copy of one of the server's runs, kept until we close."""

@@ -1,8 +1,12 @@
 """Talking to `minflux serve`."""
 
 import os
+from collections.abc import Callable
+from contextlib import suppress
+from ipaddress import ip_address
 from typing import Any
 from urllib.parse import quote, urlsplit
+from urllib.request import proxy_bypass
 
 import httpx2
 
@@ -28,6 +32,14 @@ def api_key() -> str:
     return key
 
 
+def _is_direct(host: str) -> bool:
+    """Whether `host` is reached without the system's proxy."""
+    with suppress(ValueError):
+        if ip_address(host).is_loopback:
+            return True
+    return host == "localhost" or bool(proxy_bypass(host))
+
+
 class Server:
     """The `RunFiles` of a server. While it is away, every call raises ConnectionError."""
 
@@ -38,21 +50,32 @@ class Server:
         self.url = url.rstrip("/")
         self._root = self.url.partition("/api/v1")[0]
         headers = {"Authorization": f"Apikey {api_key()}"}
-        self._http = httpx2.Client(headers=headers, timeout=_TIMEOUT_S)
+        # A proxy would see the key. `trust_env` also covers certificates, so they are loaded here.
+        self._connection: dict[str, Any] = {
+            "trust_env": not _is_direct(parts.hostname or ""),
+            "verify": httpx2.create_ssl_context() if parts.scheme == "https" else True,
+        }
+        self._http = httpx2.Client(headers=headers, timeout=_TIMEOUT_S, **self._connection)
+        self.before_query: Callable[[], None] = lambda: None
         self._context: Any = None
 
     def _away(self, error: object) -> ConnectionError:
         return ConnectionError(f"the server at {self.url} does not answer: {error}")
 
-    def _request(self, method: str, path: str, **options: Any) -> httpx2.Response:
+    def _or_give_up(self, send: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         try:
-            response = self._http.request(method, self._root + path, **options)
+            response = send(*arguments, **options)
         except httpx2.TransportError as error:
             raise self._away(error) from None
+        if response.status_code in (502, 503, 504):  # from a proxy in front of it
+            response.close()
+            raise self._away(response.reason_phrase)
+        return response
+
+    def _request(self, method: str, path: str, **options: Any) -> httpx2.Response:
+        response = self._or_give_up(self._http.request, method, self._root + path, **options)
         if response.status_code in (401, 403):
             raise PermissionError(f"the server at {self.url} refuses the key in {KEY_VARIABLE}")
-        if response.status_code in (502, 503, 504):  # from a proxy in front of it
-            raise self._away(response.reason_phrase)
         if not response.is_success:
             is_json = response.headers.get("content-type") == "application/json"
             detail = response.json().get("detail") if is_json else response.reason_phrase
@@ -75,14 +98,12 @@ class Server:
         from minflux_ophyd.catalog._client import catalog_client
 
         self._request("GET", "/api/v1/metadata/")  # Tiled would go on trying for a minute
-        self._context, path = Context.from_any_uri(self.url, api_key=api_key())
+        self._context, path = Context.from_any_uri(self.url, api_key=api_key(), **self._connection)
         send = self._context.http_client.send
 
         def send_or_give_up(*arguments: Any, **options: Any) -> Any:
-            try:
-                return send(*arguments, **options)
-            except (httpx2.ConnectError, httpx2.TimeoutException) as error:
-                raise self._away(error) from None
+            self.before_query()
+            return self._or_give_up(send, *arguments, **options)
 
         self._context.http_client.send = send_or_give_up
         return catalog_client(self._context, path)

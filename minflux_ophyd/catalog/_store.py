@@ -67,7 +67,7 @@ class Store:
         self.place, self.files, self.catalog = server.url, server, server.catalog()
         server.require_ours()
         self._outbox = stack.enter_context(closing(Outbox(server)))
-        self._folder = self._outbox.folder
+        self._folder, server.before_query = self._outbox.folder, self._outbox.wait_until_sent
 
     def run_folder(self, uid: str) -> Path:
         """Where the files of a new run go."""

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,6 +72,19 @@ def test_reindex_follows_the_folders_and_a_bad_run_harms_no_other(copy, caplog):
     (copy / "runs" / "notes.txt").write_text("someone's notes")
     assert minflux("reindex", "--catalog", copy) == (0, {"results": {"runs": 1}})
     assert f"run {bad.name[:8]} is left out" in caplog.text
+
+
+def test_reindex_says_so_if_the_index_is_in_use(copy, monkeypatch):
+    unlink = Path.unlink
+
+    def as_on_windows(path, **options):
+        if path.suffix == ".sqlite":
+            raise PermissionError("it is being used by another process")
+        unlink(path, **options)
+
+    monkeypatch.setattr(Path, "unlink", as_on_windows)
+    status, answer = minflux("reindex", "--catalog", copy)
+    assert (status, "close the other programs" in answer["error"]) == (1, True)
 
 
 def test_a_newer_or_a_cut_run_is_refused_and_a_deleted_one_is_gone(copy):

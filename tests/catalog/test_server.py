@@ -1,8 +1,11 @@
 """`minflux serve` in a process of its own, and the commands that use its URL."""
 
+import asyncio
 import hashlib
 import shutil
+import threading
 from contextlib import closing
+from unittest.mock import Mock
 
 import httpx2
 import numpy as np
@@ -17,6 +20,7 @@ from stored_runs import (
     store_localizations,
 )
 
+from analysis._background import in_background
 from minflux_ophyd import open_catalog
 from minflux_ophyd.app._lookup import view_of
 from minflux_ophyd.app._runs import Runs
@@ -104,6 +108,39 @@ def test_bad_addresses_are_explained(url):
     assert "cannot listen" in minflux("serve", "--port", url.rpartition(":")[2])[1]["error"]
     assert "must be a folder" in minflux("serve", "--catalog", url)[1]["error"]
     assert "postgresql://" in minflux("serve", "--port", 0, "--database", "mysql://a")[1]["error"]
+
+
+def test_loopback_is_reached_without_the_proxy(url, monkeypatch):
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    for name in ("http_proxy", "HTTP_PROXY"):
+        monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")  # where nothing answers
+    with closing(Store(url)) as store:
+        assert RunInProgress(store).finish() in store.catalog
+
+
+@pytest.mark.parametrize("outcome", [httpx2.ReadError("reset by a tunnel"), httpx2.Response(502)])
+def test_a_server_that_is_lost_behind_a_tunnel_or_a_proxy_is_away(url, outcome, monkeypatch):
+    with open_catalog(url) as catalog:
+        monkeypatch.setattr(httpx2.HTTPTransport, "handle_request", Mock(side_effect=[outcome]))
+        with pytest.raises(ConnectionError, match="does not answer"):
+            len(catalog)
+
+
+def test_the_run_engine_never_waits_for_the_server_but_the_next_query_does(url, monkeypatch):
+    answering, listing = threading.Event(), Server.listing
+    monkeypatch.setattr(Server, "listing", lambda *given: answering.wait() and listing(*given))
+    monkeypatch.setattr("minflux_ophyd.catalog._outbox._PATIENCE_S", 1000)
+    with closing(Store(url)) as store:
+
+        async def as_the_run_engine():
+            return RunInProgress(store).record(5).finish()
+
+        try:
+            uid = in_background(lambda: asyncio.run(as_the_run_engine())).result(120)
+        finally:
+            answering.set()
+        assert store.catalog[uid].stop["exit_status"] == "success"
 
 
 def test_a_stored_run_is_never_overwritten(url):
