@@ -159,7 +159,6 @@ class RunView:
             for part in np.split(block, np.flatnonzero(np.diff(block["trace"])) + 1):
                 if parts and len(part) and part["trace"][0] != parts[0]["trace"][0]:
                     yield _joined(parts)
-                    parts = []
                 if len(part):
                     parts.append(part)
         if parts:
@@ -200,5 +199,8 @@ class RunView:
 
 
 def _joined(parts: list[NDArray[np.void]]) -> NDArray[np.void]:
+    """Empties `parts`, so that a long trace is not held twice while it is analysed."""
     # Joining plain bytes is many times faster than joining records field by field.
-    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+    joined = np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+    parts.clear()
+    return joined
