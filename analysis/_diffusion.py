@@ -7,9 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from analysis._diffusion_likelihood import Maximum, Observations, block_means, maximize
-from analysis._olsf import fit_line
-from analysis._track import Track, as_track, as_tracks
+from analysis._diffusion_likelihood import (
+    Maximum,
+    Observations,
+    block_means,
+    maximize,
+    widened_over_tracks,
+)
+from analysis._olsf import fit_line, observed_s
+from analysis._track import Track, as_track, as_tracks, check_exposure, without_flat_axes
 from analysis._validate import require_positive
 
 METHODS = ("mle", "olsf")
@@ -56,9 +62,10 @@ def fit_diffusion(
     Parameters
     ----------
     t_s : (n,) array
-        Times, in any order. They may have gaps or be uneven, but must not repeat.
+        Times, in any order. They may have gaps or be uneven, but must not repeat. Durations and
+        dates are converted to seconds.
     position_nm : (n, d) array
-        Positions in 1 to 3 dimensions. A row with NaN is a gap.
+        Positions in 1 to 3 dimensions. A row with NaN is a gap. A constant axis is left out.
     method : {"mle", "olsf"}
         The exact likelihood, or the paper's optimal least-squares fit to the MSD.
     closed_loop : bool, optional
@@ -78,7 +85,9 @@ def fit_diffusion(
         NaN and a flag for fewer than four points.
     """
     _check_method(method)
-    return fit_track(as_track(t_s, position_nm), method, closed_loop, exposure_s, drift_nm)
+    track = as_track(t_s, position_nm)
+    check_exposure(exposure_s, [track.step_s])
+    return fit_track(track, method, closed_loop, exposure_s, drift_nm)
 
 
 def fit_pooled_diffusion(
@@ -89,7 +98,8 @@ def fit_pooled_diffusion(
 ) -> DiffusionFit:
     """One D and one sigma for many ``(t_s, position_nm)`` tracks, by the likelihood.
 
-    Two points make a track. The options are those of `fit_diffusion`.
+    Two points make a track. The options are those of `fit_diffusion`. The interval allows for
+    tracks that differ in D, so it is wide if there are few.
     """
     return pool_tracks(as_tracks(tracks), closed_loop, exposure_s)
 
@@ -99,7 +109,8 @@ def pool_tracks(tracks: list[Track], closed_loop: bool | None, exposure_s: float
     points = sum(len(track.t_s) for track in tracks)
     if points - len(tracks) < FEWEST_POINTS - 1:
         return DiffusionFit(points=points, flag=TOO_SHORT)
-    fit = _fit_likelihood(tracks, closed_loop, exposure_s)
+    check_exposure(exposure_s, [track.step_s for track in tracks])
+    fit = _fit_likelihood(without_flat_axes(tracks), closed_loop, exposure_s)
     return fit if fit.d_low_um2_s > 0 else replace(fit, flag=NOT_DIFFUSING)
 
 
@@ -121,6 +132,7 @@ def sliding_diffusion(
     """
     _check_method(method)
     track = as_track(t_s, position_nm)
+    check_exposure(exposure_s, [track.step_s])
     fits = window_fits(track, window_s, stride_s, min_points, method, closed_loop, exposure_s)
     rows = [{"t_s": middle_s, **vars(fit)} for middle_s, fit in fits]
     return pd.DataFrame(rows, columns=["t_s", *vars(DiffusionFit())])
@@ -178,6 +190,7 @@ def fit_track(
     """`fit_diffusion` for a checked track. Without `drift_nm`, it is taken to diffuse."""
     if len(track.t_s) < FEWEST_POINTS:
         return DiffusionFit(points=len(track.t_s), flag=TOO_SHORT)
+    (track,) = without_flat_axes([track])
     if method == "mle":
         fit = _fit_likelihood([track], closed_loop, exposure_s)
     else:
@@ -187,23 +200,17 @@ def fit_track(
     return fit
 
 
-def _check_exposure(exposure_s: float, step_s: float) -> None:
-    if not 0 <= exposure_s <= step_s * 1.01:
-        raise ValueError(
-            f"exposure_s must be from 0 to the shortest time step, {step_s:g} s, not {exposure_s!r}"
-        )
-
-
 def _fit_olsf(track: Track, exposure_s: float) -> DiffusionFit:
-    _check_exposure(exposure_s, np.diff(track.t_s).min())
     points, axes = track.position_nm.shape
     line = fit_line(track)
     d_nm2_s, noise_nm2 = line.slope_nm2_s / (2 * axes), line.offset_nm2 / (2 * axes)
+    flag = "" if line.converged else NO_CONVERGENCE
     if d_nm2_s == 0:  # the best flat line
+        flag = UNDETERMINED
         noise_nm2 = track.position_nm.var(axis=0, ddof=1).mean()
     low = high = np.nan
     if d_nm2_s > 0:
-        mean_step_s = (track.t_s[-1] - track.t_s[0]) / (points - 1)
+        mean_step_s = observed_s(track) / (points - 1)
         reduced_error = max(noise_nm2 / (d_nm2_s * mean_step_s), 0)
         spread = OLSF_OVER_BOUND * diffusion_bound(points, reduced_error, dimensions=axes)
         low, high = d_nm2_s * np.exp(np.array([-1.96, 1.96]) * min(float(spread), 100))
@@ -213,7 +220,7 @@ def _fit_olsf(track: Track, exposure_s: float) -> DiffusionFit:
         d_low_um2_s=float(low / _NM2_PER_UM2),
         d_high_um2_s=float(high / _NM2_PER_UM2),
         points=points,
-        flag="" if line.converged else NO_CONVERGENCE,
+        flag=flag,
     )
 
 
@@ -221,8 +228,7 @@ def _fit_likelihood(
     tracks: list[Track], closed_loop: bool | None, exposure_s: float
 ) -> DiffusionFit:
     data = _observations(tracks, exposure_s, 1)
-    _check_exposure(exposure_s, data.since_s.min())
-    step_s = data.since_s[np.isfinite(data.since_s)].mean()
+    points, step_s = len(data.since_s), data.since_s[np.isfinite(data.since_s)].mean()
     best = single = maximize(data, interval=not closed_loop)
     if closed_loop is None:
         # Where steps are larger than errors, a correlation says more about the motion.
@@ -243,13 +249,16 @@ def _fit_likelihood(
             _observations(tracks, exposure_s, min(_PILOT_POINTS, largest)), interval=False
         )
         size = _block_points(single.noise_nm2, pilot, step_s, largest)
-        best = maximize(_observations(tracks, exposure_s, size))
+        data = _observations(tracks, exposure_s, size)
+        best = maximize(data)
+    if len(tracks) > 1:
+        best = widened_over_tracks(data, best)
     return DiffusionFit(
         d_um2_s=best.d_nm2_s / _NM2_PER_UM2,
         sigma_nm=max(single.noise_nm2, 0) ** 0.5,
         d_low_um2_s=best.d_low_nm2_s / _NM2_PER_UM2,
         d_high_um2_s=best.d_high_nm2_s / _NM2_PER_UM2,
-        points=len(data.since_s),
+        points=points,
         block_points=size,
     )
 

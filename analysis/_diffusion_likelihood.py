@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+from scipy.special import stdtrit
 
 _DEVIANCE_95 = 3.841  # the 95 % point of chi-squared with one degree of freedom
 _BEST, _LOWEST, _HIGHEST = 0, 1, 2
 _SCAN_POINTS = 16
+_JACKKNIFE_GROUPS = 40
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -40,6 +42,25 @@ def maximize(data: Observations, *, interval: bool = True) -> Maximum:
     return Maximum(*_maximize(data, interval))
 
 
+def widened_over_tracks(data: Observations, best: Maximum) -> Maximum:
+    """Widen the interval to that of a jackknife over the tracks, since they may differ in D."""
+    track = np.cumsum(np.isinf(data.since_s)) - 1
+    has_step = np.bincount(track) > 1
+    groups = min(int(has_step.sum()), _JACKKNIFE_GROUPS)
+    if groups < 2 or not best.d_nm2_s > 0:
+        return best
+    group = (np.cumsum(has_step) % groups)[track]
+    others = (Observations(*(part[group != k] for part in data)) for k in range(groups))
+    error = (
+        np.std([maximize(rest, interval=False).d_nm2_s for rest in others]) * (groups - 1) ** 0.5
+    )
+    factor = float(np.exp(min(stdtrit(groups - 1, 0.975) * error / best.d_nm2_s, 10)))
+    return best._replace(
+        d_low_nm2_s=min(best.d_low_nm2_s, best.d_nm2_s / factor),
+        d_high_nm2_s=max(best.d_high_nm2_s, best.d_nm2_s * factor),
+    )
+
+
 @numba.njit(cache=True, nogil=True)
 def block_means(
     t_s: np.ndarray, position_nm: np.ndarray, exposure_s: float, blocks: int
@@ -54,12 +75,16 @@ def block_means(
         size = (block + 1) * points // blocks - first
         mean_s = distances_s = 0.0
         for k in range(size):
+            own_s = exposure_s  # exposures cannot overlap, so a short step means a short exposure
+            for later in range(max(first + k, 1), min(first + k + 2, points)):
+                own_s = min(own_s, t_s[later] - t_s[later - 1])
+            distances_s += own_s / 6
             mean_s += (t_s[first + k] - t_s[0]) / size
             distances_s += (t_s[first + k] - t_s[first]) * (2 * k - size + 1)
             for axis in range(axes):
                 means_nm[block, axis] += position_nm[first + k, axis] / size
         since_s[block], previous_s = mean_s - previous_s, mean_s
-        blur_s[block] = distances_s / size**2 + exposure_s / (6 * size)
+        blur_s[block] = distances_s / size**2
         noise[block] = 1 / size
     return Observations(since_s, blur_s, noise, means_nm)
 

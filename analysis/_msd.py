@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from analysis._track import Track, as_track, as_tracks
+from analysis._track import Track, as_track, as_tracks, sampling
 from analysis._validate import require_positive
 
 _MOST_LAGS = 10_000_000
@@ -22,7 +22,8 @@ def msd(t_s: ArrayLike, position_nm: ArrayLike, *, max_lag_s: float | None = Non
     Parameters
     ----------
     t_s : (n,) array
-        Times, in any order. They may have gaps or be uneven, but must not repeat.
+        Times, in any order. They may have gaps or be uneven, but must not repeat. Durations and
+        dates are converted to seconds.
     position_nm : (n, d) array
         Positions. A row with NaN is a gap.
     max_lag_s : float, optional
@@ -46,9 +47,9 @@ def ensemble_msd(
     checked = as_tracks(tracks)
     if not checked:
         return _table(np.nan, *np.zeros((3, 0)))
-    # A short track with a gap overstates its interval, so even tracks go by the smallest.
-    steps_s = [track.step_s for track in checked]
-    step_s = min(steps_s) if all(track.even for track in checked) else float(np.median(steps_s))
+    step_s = checked[0].step_s
+    if any(track.step_s != step_s for track in checked):  # a short track can misjudge its own
+        step_s, _ = sampling(np.concatenate([np.diff(track.t_s) for track in checked]))
     lags = [_lags(track._replace(step_s=step_s), max_lag_s) for track in checked]
     sums = np.zeros((3, max(lags)))
     for track, count in zip(checked, lags, strict=True):
@@ -78,7 +79,7 @@ def _lags(track: Track, max_lag_s: float | None) -> int:
         return 0
     lags = round((track.t_s[-1] - track.t_s[0]) / track.step_s)
     if max_lag_s is not None:
-        lags = min(lags, int(max_lag_s / track.step_s + 1e-3))
+        lags = min(lags, int(max_lag_s / track.step_s + 1e-2))
     if lags > _MOST_LAGS:
         raise ValueError(
             f"steps of {track.step_s:g} s give {lags:,} lags; "

@@ -15,6 +15,7 @@ _LONGEST_SHARE = 0.25
 _SHORT_TRACK_SHARE, _SHORT_TRACK_LAGS = 0.5, 250
 _MOST_PAIRS = 2e8  # keeps the MSD of a long track with uneven times under a second
 _CYCLE_TOLERANCE = 0.1  # fit lengths that take turns are harmless if their D agree this well
+_LONGEST_GAP = 20  # median steps: a longer gap adds nothing to the length of a track
 
 
 class Line(NamedTuple):
@@ -32,16 +33,28 @@ def optimal_lags(reduced_error: np.ndarray | float) -> np.ndarray:
 
 
 def lines_by_length(track: Track) -> tuple[np.ndarray, np.ndarray]:
-    """Slope and offset of the unweighted fit to the first 1, 2, ... lags. NaN for under two."""
-    lags = min(round((track.t_s[-1] - track.t_s[0]) / track.step_s), 100 * len(track.t_s))
+    """Slope and offset of the fit to the first 1, 2, ... lags. NaN for under two.
+
+    A lag counts by the share of its pairs that gaps have left. Without gaps that is the paper's
+    unweighted fit.
+    """
+    steps = max(round((track.t_s[-1] - track.t_s[0]) / track.step_s), 1)
+    lags = min(steps, 100 * len(track.t_s))
     if not track.even:
         lags = min(lags, max(int(_MOST_PAIRS / len(track.t_s)), 100))
     pairs, lags_s, squares_nm2 = lag_sums(track, track.step_s, lags)
     x, y = np.array([lags_s, squares_nm2]) / np.maximum(pairs, 1)
-    n, sx, sy, sxx, sxy = np.cumsum([pairs > 0, x, y, x * x, x * y], axis=1)
-    n[n < 2] = np.nan
+    w = pairs / (steps - np.arange(lags))
+    n, sx, sy, sxx, sxy = np.cumsum([w, w * x, w * y, w * x * x, w * x * y], axis=1)
+    n[np.cumsum(pairs > 0) < 2] = np.nan
     slopes = (sxy - sx * sy / n) / (sxx - sx**2 / n)
     return slopes, (sy - slopes * sx) / n
+
+
+def observed_s(track: Track) -> float:
+    """The duration of a track without its long gaps."""
+    steps_s = np.diff(track.t_s)
+    return float(np.minimum(steps_s, _LONGEST_GAP * np.median(steps_s)).sum())
 
 
 def fit_line(track: Track) -> Line:
@@ -50,7 +63,7 @@ def fit_line(track: Track) -> Line:
     if np.isnan(slopes[-1]):
         return Line(np.nan, np.nan, 0, False)
     shortest, longest = int(np.argmax(np.isfinite(slopes))) + 1, len(slopes)
-    steps = round((track.t_s[-1] - track.t_s[0]) / track.step_s)
+    steps = round(observed_s(track) / track.step_s)
     allowed = max(_LONGEST_SHARE * steps, min(_SHORT_TRACK_SHARE * steps, _SHORT_TRACK_LAGS), 3)
     longest = min(longest, int(allowed))
     tried: list[int] = []

@@ -7,6 +7,8 @@ from analysis._table import clock_column, position_columns
 
 # The ratio is 1 at rest, and about n / 3 for a random walk of n points.
 _MOVING_RATIO = 1.5
+_FARTHEST_NM = 50.0  # a trace counts with at most this wander, so a few strays decide nothing
+_SIGNIFICANT = 4.0
 
 
 def trace_means(localizations: pd.DataFrame) -> pd.DataFrame:
@@ -47,6 +49,23 @@ def emitters_move(localizations: pd.DataFrame) -> bool:
     spread_nm2 = traces.sigma_x_nm**2 + traces.sigma_y_nm**2
     ratio = (spread_nm2 / (scatter_nm.x_nm**2 + scatter_nm.y_nm**2)).dropna()
     return len(ratio) > 0 and bool(ratio.median() > _MOVING_RATIO)
+
+
+def wander_nm(localizations: pd.DataFrame) -> float:
+    """How far traces spread beyond what their steps would give at rest: rms per lateral axis.
+
+    It is pooled over all traces of three points or more, so it shows motion that no one trace does,
+    and that of a minority. It is 0 unless von Neumann's ratio test, also pooled, finds it.
+    """
+    traces = trace_precision(localizations, min_localizations=3).set_index("trace")
+    scatter_nm = point_scatter_nm(localizations).reindex(traces.index)
+    spread_nm2 = (traces.sigma_x_nm**2 + traces.sigma_y_nm**2) / 2
+    excess_nm2 = spread_nm2 - (scatter_nm.x_nm**2 + scatter_nm.y_nm**2) / 2
+    n = traces.localizations.astype(float)
+    scores = (excess_nm2 / spread_nm2 / np.sqrt((n - 2) / (n**2 - 1) / 2)).dropna()
+    if not scores.sum() > _SIGNIFICANT * np.sqrt(len(scores)):
+        return 0.0
+    return float(max(excess_nm2.clip(-(_FARTHEST_NM**2), _FARTHEST_NM**2).mean(), 0) ** 0.5)
 
 
 def trace_precision(localizations: pd.DataFrame, *, min_localizations: int = 5) -> pd.DataFrame:

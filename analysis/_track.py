@@ -1,10 +1,15 @@
 """What every track analysis starts with: checked, sorted times and positions."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+
+_ROUNDING = 0.1  # of an interval: how far rounded or single-precision times may put a step off
+_STRAY_SHARE = 0.02  # of the steps may lie off the grid
+_SPARSEST = 30  # intervals in the median step
 
 
 class Track(NamedTuple):
@@ -19,8 +24,7 @@ class Track(NamedTuple):
 
 def as_track(t_s: ArrayLike, position_nm: ArrayLike) -> Track:
     """Check a track, sort it by time, and drop the rows with NaN, which are gaps."""
-    times_s = np.asarray(t_s, dtype=float)
-    points_nm = np.asarray(position_nm, dtype=float)
+    times_s, points_nm = as_seconds(t_s), as_floats(position_nm)
     if times_s.ndim != 1:
         raise ValueError(f"t_s must have the shape (n,), not {times_s.shape}")
     if points_nm.ndim == 1:
@@ -42,7 +46,7 @@ def as_track(t_s: ArrayLike, position_nm: ArrayLike) -> Track:
             f"t_s repeats the time {times_s[rows[np.argmin(steps_s)]]:g} s within one track. "
             "If these rows hold several tracks, the trace column is missing: split them by trace"
         )
-    step_s, even = _sampling(steps_s)
+    step_s, even = sampling(steps_s)
     rows = rows[~np.isnan(points_nm @ np.ones(points_nm.shape[1]))[rows]]
     return Track(times_s[rows], points_nm.take(rows, axis=0), rows, step_s, even)
 
@@ -55,11 +59,65 @@ def as_tracks(tracks: Iterable[tuple[ArrayLike, ArrayLike]]) -> list[Track]:
     return checked
 
 
-def _sampling(steps_s: np.ndarray) -> tuple[float, bool]:
+def check_exposure(exposure_s: float, intervals_s: Iterable[float]) -> None:
+    """Refuse an exposure that does not fit into the typical one of these tracks' intervals."""
+    known_s = [step_s for step_s in intervals_s if step_s > 0]
+    step_s = np.median(known_s) if known_s else np.inf
+    if not 0 <= exposure_s <= step_s * (1 + _ROUNDING):
+        raise ValueError(
+            f"exposure_s must be from 0 to the typical time step, {step_s:g} s, not {exposure_s!r}"
+        )
+
+
+def without_flat_axes(tracks: list[Track]) -> list[Track]:
+    """Drop an axis that never changes while another does, such as the z = 0 of 2D data."""
+    varies = np.any([(t.position_nm != t.position_nm[:1]).any(axis=0) for t in tracks], axis=0)
+    if varies.all() or not varies.any():
+        return tracks
+    return [t._replace(position_nm=t.position_nm.compress(varies, axis=1)) for t in tracks]
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """With NaN for whatever is masked or missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float).filled(np.nan)
+    array = np.asarray(values)
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    return array.astype(float, copy=False)
+
+
+def as_seconds(times: Any) -> np.ndarray:
+    """Numbers are seconds already. Durations are converted, and dates count from the earliest."""
+    array = np.asarray(times)
+    if array.ndim == 1 and array.dtype.kind in "mMO":
+        series = pd.Series(array).infer_objects().mask(np.ma.getmaskarray(np.ma.asarray(times)))
+        if series.dtype.kind == "M":
+            series = series - series.min()
+        if series.dtype.kind == "m":
+            return as_floats(series / pd.Timedelta(seconds=1))
+    return as_floats(times)
+
+
+def sampling(steps_s: np.ndarray) -> tuple[float, bool]:
+    """The interval of which the steps are multiples, and whether all are; or else their median."""
     if not len(steps_s):
         return np.nan, False
     intervals = np.rint(steps_s / steps_s.min())
     step_s = float(steps_s.sum() / intervals.sum())
-    if np.abs(steps_s - intervals * step_s).max() < 1e-3 * step_s:
+    exact = np.abs(steps_s - intervals * step_s).max() < 1e-3 * step_s
+    if exact and np.mean(intervals == 1) > 0.25:  # the usual case, and quick
         return step_s, True
-    return float(np.median(steps_s)), False
+
+    # Start from the shortest step that is no stray, and let ever longer gaps refine it.
+    ordered_s = np.sort(steps_s)
+    rare_s, middle_s = ordered_s[int(_STRAY_SHARE * len(steps_s))], ordered_s[len(steps_s[1:]) // 2]
+    step_s = float(ordered_s[np.searchsorted(ordered_s, max(rare_s, middle_s / _SPARSEST))])
+    for longest in (1, 8, 64, np.inf):
+        intervals = np.rint(steps_s / step_s)
+        if (used := (intervals >= 1) & (intervals <= longest)).any():
+            step_s = float(steps_s[used].sum() / intervals[used].sum())
+    on_grid = (intervals >= 1) & (np.abs(steps_s / step_s - intervals) < _ROUNDING)
+    if on_grid.mean() < 1 - _STRAY_SHARE:
+        return float(np.median(steps_s)), False
+    return float(steps_s[on_grid].sum() / intervals[on_grid].sum()), bool(on_grid.all())

@@ -11,9 +11,10 @@ from analysis._loop_lag import unlagged
 from analysis._model import ExposureModel
 from analysis._records import AXES
 from analysis._smoother import FEWEST_CYCLES, smooth_track
-from analysis._track import as_track
+from analysis._track import as_track, check_exposure
 from analysis._track_reconstruction import Piece, ReconstructionSettings
 from analysis._tracks import (
+    SMOOTHED,
     TRACK_COLUMNS,
     WINDOW_COLUMNS,
     DiffusionSettings,
@@ -43,6 +44,7 @@ def track_tables(
     pieces: Iterable[Piece], model: ExposureModel, cycle_s: float, settings: TrackingSettings
 ) -> Iterator[dict[str, pd.DataFrame]]:
     """Batches of rows for each of a run's tables. There is at least one batch."""
+    check_exposure(settings.exposure_s, [cycle_s])
     batch = _Batch(model, cycle_s, settings)
     for number, piece in enumerate(pieces):
         batch.add(number, piece)
@@ -98,7 +100,8 @@ class _Batch:
         if self.settings.smooth and len(totals) >= FEWEST_CYCLES:
             best = smooth_track(piece.counts, piece.centre_nm, self.model, cycle_s=self.cycle_s)
             sigmas = {f"sigma_{axis}": best.sigma_nm[:, k] for k, axis in enumerate(self.axes)}
-            self.smoothed.append(self._path(number, piece.t_s, best.position_nm) | sigmas)
+            mark = {SMOOTHED: np.ones(len(piece.t_s), np.uint8)}
+            self.smoothed.append(self._path(number, piece.t_s, best.position_nm) | sigmas | mark)
             row |= {"d_smoother_um2_s": best.d_um2_s, "brightness_hz": best.brightness_hz}
 
     def _path(self, number: int, t_s: np.ndarray, position_nm: np.ndarray) -> Columns:
@@ -123,7 +126,7 @@ class _Batch:
         }
         if self.settings.smooth:
             sigmas = {f"sigma_{axis}": float for axis in self.axes}
-            tables["smoothed"] = _joined(self.smoothed, path | sigmas)
+            tables["smoothed"] = _joined(self.smoothed, path | sigmas | {SMOOTHED: np.uint8})
         return tables
 
 

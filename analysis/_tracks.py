@@ -21,7 +21,14 @@ from analysis._diffusion import (
 from analysis._diffusion_likelihood import block_means, maximize
 from analysis._settings import Count, NonNegative, Positive, Settings
 from analysis._table import position_columns
-from analysis._track import Track, as_track
+from analysis._track import (
+    Track,
+    as_floats,
+    as_seconds,
+    as_track,
+    check_exposure,
+    without_flat_axes,
+)
 
 _D_COLUMNS = dict.fromkeys(["d_um2_s", "d_low_um2_s", "d_high_um2_s"], float)
 TRACK_COLUMNS: dict[str, Any] = {
@@ -36,6 +43,7 @@ TRACK_COLUMNS: dict[str, Any] = {
     "olsf_flag": str,
 }
 WINDOW_COLUMNS = {"trace": np.int64, "t_s": float, "localizations": np.int64, **_D_COLUMNS}
+SMOOTHED = "smoothed"  # the column that marks the smoother's points
 _MOVING_SHARE = 0.25  # by chance and by drift, a few of the traces of a still sample seem to move
 
 Row = dict[str, Any]
@@ -83,6 +91,7 @@ def analyze_tracks(localizations: pd.DataFrame, **settings: Any) -> TrackTables:
 
 def tabulate(tracks: dict[int, Track], settings: DiffusionSettings) -> TrackTables:
     """`analyze_tracks` for checked tracks."""
+    check_exposure(settings.exposure_s, [track.step_s for track in tracks.values()])
     rows = [fit_rows(trace, track, settings) for trace, track in tracks.items()]
     return TrackTables(
         typed_table([row for row, _ in rows], TRACK_COLUMNS),
@@ -93,7 +102,8 @@ def tabulate(tracks: dict[int, Track], settings: DiffusionSettings) -> TrackTabl
 def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
     """The checked track of each trace."""
     axes = position_columns(localizations, "trace", "t_s")
-    t_s, position_nm = localizations["t_s"].to_numpy(), localizations[axes].to_numpy(float)
+    refuse_smoothed(localizations)
+    t_s, position_nm = as_seconds(localizations["t_s"]), as_floats(localizations[axes])
     tracks = {}
     for trace, rows in localizations.groupby("trace").indices.items():
         try:
@@ -101,6 +111,15 @@ def split_tracks(localizations: pd.DataFrame) -> dict[Any, Track]:
         except ValueError as error:
             raise ValueError(f"trace {trace}: {error}") from None
     return tracks
+
+
+def refuse_smoothed(localizations: pd.DataFrame) -> None:
+    if SMOOTHED in localizations and localizations[SMOOTHED].eq(1).any():
+        raise ValueError(
+            f"these points are smoothed (see the column {SMOOTHED!r}). Neighbours share their "
+            "photons, so they give neither a D nor a precision: use the run's own localizations, "
+            "which `minflux export` writes without --table"
+        )
 
 
 def typed_table(rows: list[Row], columns: dict[str, Any]) -> pd.DataFrame:
@@ -116,7 +135,7 @@ def fit_rows(
     `independent_nm` are the same positions with independent errors, if the caller has such. The
     likelihood then takes D from them, and sigma is still that of the track's own positions.
     """
-    points, axes = track.position_nm.shape
+    points, axes = without_flat_axes([track])[0].position_nm.shape
     row: Row = {"trace": trace, "localizations": points}
     if points:
         row |= {"t_s": track.t_s[0], "duration_s": track.t_s[-1] - track.t_s[0]}
@@ -165,19 +184,34 @@ def weighted_mean(values: pd.Series, weights: pd.Series) -> float:
 def is_moving(tracks: pd.DataFrame) -> bool:
     """Whether these are tracks of something that moves, and not the traces of an image."""
     fitted = tracks[tracks.d_um2_s.notna()]
-    diffusing = fitted.localizations[~fitted.flag.isin([NOT_DIFFUSING, UNDETERMINED])]
-    return bool(diffusing.sum() > _MOVING_SHARE * fitted.localizations.sum())
+    return bool(_diffusing(fitted).localizations.sum() > _MOVING_SHARE * fitted.localizations.sum())
+
+
+def _diffusing(fitted: pd.DataFrame) -> pd.DataFrame:
+    return fitted[~fitted.flag.isin([NOT_DIFFUSING, UNDETERMINED])]
+
+
+def _standard_error(fitted: pd.DataFrame) -> float:
+    """Of the weighted mean D: from the scatter of the tracks, or a lone track's own interval."""
+    if len(fitted) < 2:
+        return float((fitted.d_high_um2_s - fitted.d_low_um2_s).mean() / (2 * 1.96))
+    share = fitted.localizations / fitted.localizations.sum()
+    deviation = fitted.d_um2_s - (share * fitted.d_um2_s).sum()
+    return float(((share * deviation) ** 2 / (1 - share)).sum() ** 0.5)
 
 
 def summarize_tracks(tracks: pd.DataFrame) -> dict[str, float]:
     """Means over the fitted tracks, in which each track counts by its localizations.
 
     Tracks that are not diffusing count too, as does an OLSF that did not converge: leaving out
-    tracks by their result would bias the mean.
+    tracks by their result would bias the mean. Sigma is a root mean square, because the plain mean
+    of short tracks is too low.
     """
     fitted = tracks[tracks.d_um2_s.notna()]
+    diffusing = _diffusing(fitted)
     results: dict[str, float] = {
         "tracks": len(fitted),
+        "tracks_diffusing": len(diffusing),
         "tracks_not_diffusing": int((fitted.flag == NOT_DIFFUSING).sum()),
         "tracks_undetermined": int((fitted.flag == UNDETERMINED).sum()),
         "rejected_tracks": len(tracks) - len(fitted),
@@ -187,10 +221,11 @@ def summarize_tracks(tracks: pd.DataFrame) -> dict[str, float]:
         results[f"d{method}_um2_s"] = mean = weighted_mean(d_um2_s, fitted.localizations)
         variance = weighted_mean((d_um2_s - mean) ** 2, fitted.localizations)
         results[f"d{method}_spread_um2_s"] = variance**0.5
-        results[f"sigma{method}_nm"] = weighted_mean(
-            fitted[f"sigma{method}_nm"], fitted.localizations
-        )
+        noise_nm2 = weighted_mean(fitted[f"sigma{method}_nm"] ** 2, fitted.localizations)
+        results[f"sigma{method}_nm"] = noise_nm2**0.5
     return results | {
+        "d_uncertainty_um2_s": _standard_error(fitted),
+        "d_diffusing_um2_s": weighted_mean(diffusing.d_um2_s, diffusing.localizations),
         "olsf_not_converged": int((fitted.olsf_flag == NO_CONVERGENCE).sum()),
         "track_s": float(fitted.duration_s.mean()),
         "localizations_per_track": float(fitted.localizations.mean()),

@@ -174,10 +174,61 @@ def test_the_bound_is_s62():
     ("options", "message"),
     [
         ({"method": "cve"}, "method must be one of.*'cve'"),
-        ({"exposure_s": 2.0}, "exposure_s must be from 0 to the shortest time step, 1 s"),
+        ({"exposure_s": 2.0}, "exposure_s must be from 0 to the typical time step, 1 s"),
         ({"drift_nm": -1.0}, "drift_nm must be"),
     ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fit_diffusion(np.arange(10), np.arange(10), **options)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.8])
+def test_the_pooled_interval_holds_when_tracks_differ(spread):
+    rng, t_s = np.random.default_rng(10), 1e-3 * np.arange(50)
+    covered = []
+    for _ in range(100):
+        ds_um2_s = rng.lognormal(-(spread**2) / 2, spread, 30)  # their expected mean is 1
+        tracks = [(t_s, noisy_walk(rng, t_s, d, 10)) for d in ds_um2_s]
+        fit = fit_pooled_diffusion(tracks, closed_loop=False)
+        covered.append(fit.d_low_um2_s < 1 < fit.d_high_um2_s)
+        assert fit.d_high_um2_s / fit.d_low_um2_s < (10 if spread else 1.4)
+    assert np.mean(covered) > 0.88
+
+
+def test_a_far_point_does_not_mislead_the_olsf():
+    rng, t_s = np.random.default_rng(11), np.r_[CYCLE_S * np.arange(1200), 10.0]
+    walks_nm = [noisy_walk(rng, t_s, 0.1, 45) for _ in range(60)]
+    plain = fits(((t_s[:-1], walk_nm[:-1]) for walk_nm in walks_nm), method="olsf")
+    stray = fits(((t_s, walk_nm) for walk_nm in walks_nm), method="olsf")
+    for column in ("d_um2_s", "d_low_um2_s", "d_high_um2_s"):
+        assert (stray[column] / plain[column] - 1).abs().quantile(0.9) < 0.1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_forms_that_times_and_positions_come_in(method):
+    rng, t_s = np.random.default_rng(12), 1e-3 * np.arange(300)
+    walk_nm = noisy_walk(rng, t_s, 0.1, 20)
+    missing = np.arange(300) % 7 == 3
+    gapped_nm = np.where(missing[:, None], np.nan, walk_nm)
+    expected = fit_diffusion(t_s, gapped_nm, method=method)
+    elapsed = pd.Series(np.arange(300).astype("timedelta64[ms]"))
+    dates = pd.Timestamp("2020-01-01", tz="UTC") + elapsed
+    for track in (
+        (elapsed, gapped_nm),
+        (elapsed.to_numpy("timedelta64[ns]"), gapped_nm),
+        (list(elapsed), gapped_nm),
+        (elapsed.mask(missing), walk_nm),
+        (dates, gapped_nm),
+        (dates.dt.tz_localize(None).to_numpy(), gapped_nm),
+        (np.ma.array(t_s, mask=missing), walk_nm),
+        (np.ma.array(elapsed.to_numpy(), mask=missing), walk_nm),
+        (t_s, np.ma.masked_equal(np.nan_to_num(gapped_nm), 0)),
+        (pd.Series(t_s, dtype="Float64").mask(missing), walk_nm),
+        (t_s, pd.DataFrame(gapped_nm).astype("Float64")),
+        (t_s, np.c_[gapped_nm, np.full(300, 7.0)]),
+    ):
+        fit = fit_diffusion(*track, method=method)
+        assert (fit.d_um2_s, fit.sigma_nm) == pytest.approx((expected.d_um2_s, expected.sigma_nm))
+    flat = fit_pooled_diffusion([(t_s, np.c_[walk_nm, 0 * t_s])] * 2)
+    assert flat == fit_pooled_diffusion([(t_s, walk_nm)] * 2)

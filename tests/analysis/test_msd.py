@@ -90,3 +90,25 @@ def test_a_track_without_a_step_has_no_lags(points):
 def test_bad_input_is_named(t_s, position_nm, options, message):
     with pytest.raises(ValueError, match=message):
         msd(t_s, position_nm, **options)
+
+
+@pytest.mark.parametrize(
+    "stored", [lambda t_s: t_s.round(5), lambda t_s: (t_s + 500).astype(np.float32)]
+)
+def test_rounded_times_with_many_gaps_keep_their_interval(stored):
+    rng, t_s = np.random.default_rng(3), np.arange(3000) / 300
+    kept = rng.random(3000) < 0.3
+    position_nm = noisy_walk(rng, t_s, 0.1, 10)[kept]
+    expected = msd(t_s[kept], position_nm, max_lag_s=0.1)
+    track = stored(t_s[kept]), position_nm
+    pd.testing.assert_frame_equal(msd(*track, max_lag_s=0.1), expected, rtol=1e-3)
+    pieces = [(track[0][k : k + 3], position_nm[k : k + 3]) for k in range(0, kept.sum(), 3)]
+    np.testing.assert_allclose(ensemble_msd(pieces).lag_s[:5], expected.lag_s[:5], rtol=1e-2)
+
+
+@pytest.mark.parametrize("points", [12, 1000])
+@pytest.mark.parametrize("after_s", [1e-9, 1e-6])
+def test_an_extra_point_does_not_set_the_interval(points, after_s):
+    t_s = np.r_[1e-3 * np.arange(points), 5e-3 + after_s]
+    found = msd(t_s, t_s, max_lag_s=5e-3)
+    np.testing.assert_allclose(found.lag_s, 1e-3 * np.arange(1, 6), rtol=0.1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from tracking_simulation import noisy_walk
 
-from analysis import read_localizations
+from analysis import msd, read_localizations
 from analysis._tracks import analyze_tracks, is_moving, summarize_tracks
 from analysis.plots._tracks import plot_tracks
 
@@ -77,3 +77,32 @@ def test_the_public_abberior_tracks(public_data):
     long = fitted[(fitted.localizations > 500) & (fitted.flag == "")]
     assert (long.d_um2_s / long.d_olsf_um2_s).median() == pytest.approx(1, abs=0.25)
     assert np.corrcoef(long.d_um2_s, long.d_olsf_um2_s)[0, 1] > 0.9
+    # This track has long gaps, and an MSD that levels off after 7 ms.
+    rows = table[table.trace == 13650]
+    rise = msd(rows.t_s, rows[AXES[:2]], max_lag_s=3e-3)
+    d_um2_s = np.polyfit(rise.lag_s, rise.msd_nm2, 1)[0] / 4e6
+    assert fitted.set_index("trace").d_olsf_um2_s[13650] == pytest.approx(d_um2_s, rel=0.2)
+    assert (fitted.olsf_flag[fitted.d_olsf_um2_s == 0] == "undetermined").all()
+
+
+def test_short_tracks_give_an_honest_sigma_and_standard_error():
+    rng, t_s = np.random.default_rng(4), 0.01 * np.arange(6)
+    walks_nm = np.concatenate([noisy_walk(rng, t_s, 0.1, 30) for _ in range(1200)])
+    table = pd.DataFrame(walks_nm, columns=AXES[:2])
+    table = table.assign(trace=table.index // 6, t_s=np.tile(t_s, 1200))
+    tracks = analyze_tracks(table, closed_loop=False).tracks
+    assert summarize_tracks(tracks)["sigma_nm"] == pytest.approx(30, rel=0.05)
+    runs = pd.DataFrame([summarize_tracks(tracks[k::60]) for k in range(60)])
+    assert runs.d_uncertainty_um2_s.mean() == pytest.approx(runs.d_um2_s.std(), rel=0.25)
+
+
+def test_one_short_step_does_not_refuse_the_exposure():
+    rng, t_s = np.random.default_rng(5), 1e-3 * np.arange(300)
+    table = pd.DataFrame(noisy_walk(rng, t_s, 1.0, 15), columns=AXES[:2]).assign(trace=0, t_s=t_s)
+    expected = analyze_tracks(table, exposure_s=1e-3, closed_loop=False).tracks
+    table.loc[5, "t_s"] = 4.5e-3
+    found = analyze_tracks(table, exposure_s=1e-3, closed_loop=False).tracks
+    for column in ("d_um2_s", "sigma_nm", "d_olsf_um2_s"):
+        assert found[column][0] == pytest.approx(expected[column][0], rel=0.05)
+    with pytest.raises(ValueError, match=r"typical time step, 0\.001 s"):
+        analyze_tracks(table, exposure_s=2e-3)

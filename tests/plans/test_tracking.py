@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import plans
-from analysis import read_localizations
+from analysis import analyze_tracks, read_localizations
 from analysis._records import Flag
+from analysis.callbacks._callback import AnalysisError
 from minflux_ophyd.app._lookup import view_of
 from minflux_ophyd.app.reproduce._track_errors import tracking_error_nm, tracking_errors_nm
 from minflux_ophyd.loop._table import FOCUS
@@ -73,13 +74,18 @@ def test_mean_d_by_both_methods(new_session, d_um2_s):
     assert results["d_spread_um2_s"] < results["d_olsf_spread_um2_s"]
 
 
-def test_smoother_and_filter_on_replay(new_session):
+def test_smoother_and_filter_on_replay(new_session, tmp_path):
     session = new_session(sample="ecoli")
     uid = track(session, tracks=4).uid
     assert session.analyze(uid, smooth=True).results["d_smoother_um2_s"] == pytest.approx(0.1, 0.4)
     points, smoothed = session.table(uid), session.table(uid, "smoothed")
     assert tracking_error_nm(session, uid, smoothed) <= tracking_error_nm(session, uid, points) / 2
     session.figure(uid).savefig(io.BytesIO(), dpi=30)
+    session.export(uid, tmp_path / "smoothed.csv", table="smoothed")
+    with pytest.raises(AnalysisError, match="these points are smoothed"):
+        session.analyze(session.import_file(tmp_path / "smoothed.csv"))
+    with pytest.raises(ValueError, match="these points are smoothed"):
+        analyze_tracks(smoothed)
 
     session.analyze(uid, min_rate_hz=60e3)
     tracks = session.table(uid, "tracks")

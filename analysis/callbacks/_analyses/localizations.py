@@ -6,10 +6,10 @@ import pandas as pd
 from pydantic import Field
 
 from analysis._diffusion import FEWEST_POINTS
-from analysis._precision import emitters_move, precision_summary, trace_precision
+from analysis._precision import emitters_move, precision_summary, trace_precision, wander_nm
 from analysis._settings import Count
-from analysis._table import require_times
-from analysis._tracks import DiffusionSettings, is_moving
+from analysis._table import has_times, require_times
+from analysis._tracks import DiffusionSettings, refuse_smoothed
 from analysis.callbacks._diffusion_tables import add_diffusion
 from analysis.callbacks._output import Output
 from analysis.callbacks._refinement import Refinement, measure_resolution, refine
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRACK_LENGTH = 100
+_TRACK_WANDER_NM = 10.0  # the traces of measured images wander by a few nm
+_MOST_REPEATS = 0.05  # of a trace's rows: with more, it is taken to hold several emitters
 _SPREAD = {f"sigma_{axis}_nm": f"spread_{axis}_nm" for axis in "xyz"}
 
 
@@ -26,25 +28,21 @@ class Parameters(DiffusionSettings, Refinement):
     min_localizations: Annotated[Count, Field(ge=FEWEST_POINTS)] = 5
     """Shorter traces give neither a precision nor a D of their own."""
     tracks: bool | None = None
-    """Whether to fit D to each trace. By default, if the traces move or are long."""
+    """Whether to fit D to each trace. By default, if the traces move."""
 
 
 def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, Any]:
-    table, refined = refine(run.table(), parameters, output)
+    imported = run.table()
+    refuse_smoothed(imported)
+    table, refined = refine(imported, parameters, output)
     notes = [*run.start.get("source", {}).get("notes", ()), *refined.pop("notes")]
     least = parameters.min_localizations
     output.append("traces", trace_precision(table, min_localizations=least))
     results: dict[str, Any] = dict(precision_summary(table, min_localizations=least))
 
-    moving = parameters.tracks is not False and emitters_move(table)
-    are_long = parameters.tracks is None and table.groupby("trace").size().median() >= _TRACK_LENGTH
-    if parameters.tracks or ((moving or are_long) and _are_timed(table)):
-        require_times(table, "a diffusion coefficient")
-        results |= add_diffusion(table, parameters, output)
-        moving |= "d_um2_s" in results
-    elif moving:
-        notes.append("the emitters move, but D needs a time of its own for each point of a trace")
-
+    moving, found = _motion(table, parameters, output)
+    notes += found.pop("notes")
+    results |= found
     if moving:  # the scatter is then the size of a track, and no precision
         results = {_SPREAD.get(key, key): value for key, value in results.items()}
     elif parameters.frc is None:
@@ -54,15 +52,78 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     return results | refined | {"notes": [note for note in notes if note]}
 
 
-def _are_timed(table: pd.DataFrame) -> bool:
-    return bool(table["t_s"].notna().all() and not table.duplicated(["trace", "t_s"]).any())
+def _motion(
+    table: pd.DataFrame, parameters: Parameters, output: Output
+) -> tuple[bool, dict[str, Any]]:
+    """Whether the traces are tracks, and the results and ``notes`` on their diffusion."""
+    if parameters.tracks:
+        require_times(table, "a diffusion coefficient")
+    elif table["trace"].is_unique:
+        return False, {"notes": []}
+    automatic = parameters.tracks is None
+    if not has_times(table):
+        moving = automatic and (emitters_move(table) or wander_nm(table) > _TRACK_WANDER_NM)
+        note = "the emitters move, but D needs times; if the file counts frames, give frame_s"
+        return moving, {"notes": [note] * moving}
+
+    timed = table[table["t_s"].notna()]
+    wander = wander_nm(timed)
+    are_tracks = wander > _TRACK_WANDER_NM if automatic else bool(parameters.tracks)
+    results: dict[str, Any] = {}
+    notes: list[str] = []
+    if parameters.tracks is not False:
+        usable, notes = _with_own_times(table, are_tracks)
+        if usable is not None and (are_tracks or _may_be_tracks(timed)):
+            results = add_diffusion(usable, parameters, output, are_tracks=are_tracks)
+            notes += results.pop("notes")
+    if not (moving := "d_um2_s" in results) and not parameters.tracks:
+        included = f", and their scatter includes a wander of {wander:.1f} nm" if wander else ""
+        notes.append(
+            f"the traces were taken for emitters at rest{included}; "
+            "if they are tracks, --set tracks=true gives their D"
+        )
+    return moving, results | {"notes": notes}
+
+
+def _may_be_tracks(table: pd.DataFrame) -> bool:
+    return table.groupby("trace").size().median() >= _TRACK_LENGTH or emitters_move(table)
+
+
+def _with_own_times(table: pd.DataFrame, are_tracks: bool) -> tuple[pd.DataFrame | None, list[str]]:
+    """The table with a gap for each repeated time, or None for an image full of them; and notes."""
+    notes = []
+    if untimed := int(table["t_s"].isna().sum()):
+        notes.append(f"rows without a time are gaps in their tracks: {untimed:,}")
+    repeated = table.duplicated(["trace", "t_s"], keep=False) & table["t_s"].notna()
+    if not repeated.any():
+        return table, notes
+    first = table[repeated].iloc[0]
+    problem = (
+        f"trace {first['trace']:.0f} repeats the time {first['t_s']:g} s. If it holds several "
+        "tracks, the trace column is missing or is the wrong one"
+    )
+    mixed = repeated.groupby(table["trace"]).transform("mean") > _MOST_REPEATS
+    # Two spots of a camera frame can share a group, and two rows of Abberior's a time stamp.
+    may_repeat = "frame" in table or "eco" in table
+    if not may_repeat or (are_tracks and mixed.mean() > 0.5):
+        raise ValueError(
+            f"{problem}: import the file with --set columns=NAME=trace. "
+            "For an image, analyze it with --set tracks=false"
+        )
+    if mixed.mean() > 0.5:
+        return None, [*notes, problem]
+    gaps = repeated | mixed
+    notes.append(f"{problem}. No D uses such rows, or traces with many: {gaps.sum():,} rows")
+    return table.assign(t_s=table["t_s"].mask(gaps)), notes
 
 
 def figure(derived: RunView) -> "Figure":
     from analysis.plots._localizations import plot_localizations
 
-    if derived.has("tracks") and is_moving(tracks := derived.table("tracks")):
+    if derived.start["results"].get("d_um2_s") is not None:
         from analysis.plots._tracks import plot_tracks
 
-        return plot_tracks(derived.table(), tracks, derived.table("windows"))
+        table = derived.table().dropna(subset="t_s")
+        table = table.drop_duplicates(["trace", "t_s"], keep=False)
+        return plot_tracks(table, derived.table("tracks"), derived.table("windows"))
     return plot_localizations(derived.table())
