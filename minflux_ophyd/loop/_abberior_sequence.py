@@ -157,7 +157,7 @@ def _step(iteration: _Iteration, file: _File) -> ZoomStep:
     if iteration.ccrLimit >= 0:
         points = len(ZoomStep(**values).outer_offsets_nm)
         values["centre_dwell"] = file.ctrDwellFactor * points
-        values["max_centre_ratio"] = iteration.ccrLimit
+        values["max_cfr"] = iteration.ccrLimit
     return ZoomStep(**values)
 
 

@@ -39,7 +39,7 @@ class ZoomStep(Settings):
     """The dark time before each exposure, in which deflectors and focus settle."""
     centre_dwell: NonNegative = 1.0
     """The light on the centre, in units of that on one outer point. 0 leaves the centre out."""
-    max_centre_ratio: NonNegative | None = None
+    max_cfr: NonNegative | None = None
     """An attempt fails if the centre's count rate is above this many times the outer points'."""
     threshold_hz: NonNegative = 10e3
     """A lower count rate during the exposures is dark. 0 for no test."""
@@ -68,8 +68,8 @@ class ZoomStep(Settings):
             )
         if "z" in self.axes and self.beam not in (None, "doughnut3d"):
             raise ValueError(f"beam = {self.beam!r} cannot tell z; the pattern needs 'doughnut3d'")
-        if self.max_centre_ratio is not None and not self.centre_dwell:
-            raise ValueError("max_centre_ratio needs the centre, which centre_dwell = 0 leaves out")
+        if self.max_cfr is not None and not self.centre_dwell:
+            raise ValueError("max_cfr needs the centre, which centre_dwell = 0 leaves out")
         for key, gate_s in ("dwell_s", self.gate_s), ("centre_dwell", self.centre_gate_s):
             if 0 < gate_s < _SHORTEST_GATE_S * (1 - 1e-9):
                 raise ValueError(

@@ -108,8 +108,8 @@ def _step(
         exposures.insert(0, centre)
 
     centre_share = None
-    if zoom.max_centre_ratio is not None:
-        against_outer = zoom.max_centre_ratio * zoom.centre_gate_s / zoom.dwell_s
+    if zoom.max_cfr is not None:
+        against_outer = zoom.max_cfr * zoom.centre_gate_s / zoom.dwell_s
         centre_share = against_outer / (1 + against_outer)
     taken_over = 2**-sequence.damping
     crossover_s = -zoom.cycle_s / math.log1p(-taken_over) if taken_over < 1 else 0.0

@@ -86,7 +86,7 @@ def test_scouting_finds_each_emitter_of_a_wide_field_and_then_gives_up(new_sessi
 
 def test_two_emitters_at_once_fail_the_centre_ratio(new_session, store):
     session = new_session(sample=Sample([[-70.0, 0], [70.0, 0]]))
-    last = ZoomStep(pattern="hexagon", diameter_nm=60, photons=400, max_centre_ratio=0.5)
+    last = ZoomStep(pattern="hexagon", diameter_nm=60, photons=400, max_cfr=0.5)
     steps = (ZoomStep(pattern="hexagon", diameter_nm=250, photons=400), last)
     outcome = image(session, sequence=ZoomSequence(steps=steps), duration_s=0.3, field_nm=600.0)
     assert outcome.results["zooms"] > 3

@@ -1,22 +1,18 @@
 """Runs of `plans.iterative_imaging`: each trace is one emitter."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from analysis._attempts import zoom_indices
+from analysis._attempts import batched_traces, zoom_indices
 from analysis._beams import beam_from_dict
 from analysis._precision import precision_summary
-from analysis._records import RECORD
 from analysis._rings import fit_rings, overlaid
 from analysis._settings import NonNegative, Positive, Settings
 from analysis._table import position_columns
 from analysis._zoom_mle import localize_zoom
 from analysis.callbacks._output import Output
-from analysis.callbacks._run import BLOCK_ROWS, RunView
+from analysis.callbacks._run import RunView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +33,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     program, tables, zooms = run.program(), [], 0
     options = parameters.model_dump(include={"steps", "background_hz", "dark_hz"})
     options["nominal_model"] = lambda name: beam_from_dict(run.start["beams"][name]["nominal"])
-    for records, traces in _batches(run.traces(steps=zoom_indices(program))):
+    for records, traces in batched_traces(run.traces(steps=zoom_indices(program))):
         tables.append(localize_zoom(records, program, run.beam, **options))
         output.append("primary", tables[-1])
         zooms += traces
@@ -48,18 +44,6 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         **_describe(pd.concat(tables, ignore_index=True), parameters, output),
         "sequence_notes": "; ".join(sequence.get("notes", ())),
     }
-
-
-def _batches(traces: Iterator[NDArray[np.void]]) -> Iterator[tuple[NDArray[np.void], int]]:
-    """Whole traces, joined until they are worth a call of the MLE, and how many they are."""
-    parts, rows = [np.empty(0, np.uint8)], 0
-    for trace in traces:
-        parts.append(trace.view(np.uint8))
-        rows += len(trace)
-        if rows >= BLOCK_ROWS:
-            yield np.concatenate(parts).view(RECORD), len(parts) - 1
-            parts, rows = parts[:1], 0
-    yield np.concatenate(parts).view(RECORD), len(parts) - 1
 
 
 def summarize(

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis._attempts import zoom_indices
+from analysis._attempts import batched_traces, zoom_indices
 from analysis._beams import beam_from_dict
 from analysis._settings import NonNegative
 from analysis._track_segments import first_good_stretch
 from analysis._tracks import DiffusionSettings, split_tracks, summarize_tracks, tabulate
 from analysis._zoom_mle import localize_zoom
-from analysis.callbacks._analyses.iterative import _batches
 from analysis.callbacks._analyses.tracking import Following, figure, summarize
 from analysis.callbacks._output import Output
 from analysis.callbacks._run import RunView
@@ -34,7 +33,7 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
     following = Following(run, zoom_indices(program))
     least_hz = (1 + parameters.min_sbr) * _background_hz(program, parameters)
     tracks, photons, count, rejected = [], 0, 0, 0
-    for records, _ in _batches(iter(following)):
+    for records, _ in batched_traces(iter(following)):
         table = localize_zoom(
             records, program, run.beam, steps="repeated",
             background_hz=parameters.background_hz, dark_hz=parameters.dark_hz,
