@@ -80,7 +80,7 @@ def without_flat_axes(tracks: list[Track]) -> list[Track]:
 def as_floats(values: Any) -> np.ndarray:
     """With NaN for whatever is masked or missing."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)

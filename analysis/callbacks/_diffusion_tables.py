@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from analysis._diffusion import pool_tracks
@@ -10,6 +11,7 @@ from analysis.callbacks._output import Output
 
 _MANY = 0.25  # of the tracks
 _DISAGREEMENT = 0.15
+_SHORT_TRACK = 100  # points
 
 
 def add_diffusion(
@@ -39,35 +41,51 @@ def add_diffusion(
         "d_pooled_high_um2_s": pooled.d_high_um2_s,
         "sigma_pooled_nm": pooled.sigma_nm,
     }
-    return results | {"notes": _cautions(results, settings.min_localizations)}
+    notes = _cautions(results, settings.min_localizations)
+    step_s = np.median([track.step_s for track in with_steps])
+    if pooled.sigma_nm**2 < 1e6 * pooled.d_um2_s * step_s / 2:
+        notes.append(
+            "the steps are much larger than the localization error, so sigma is poorly known"
+            + ("" if settings.exposure_s else "; motion blur lowers it unless exposure_s is set")
+        )
+    if _disagree(results["sigma_nm"], pooled.sigma_nm):
+        if results["localizations_per_track"] < _SHORT_TRACK:
+            # No track's variance can be negative, so the mean of very uncertain ones is too high.
+            results["sigma_nm"] = results["sigma_olsf_nm"] = np.nan
+            notes.append("the tracks are too short for a mean sigma; see sigma_pooled_nm")
+        else:
+            notes.append("sigma_nm and sigma_pooled_nm disagree: the tracks differ from each other")
+    return results | {"notes": notes}
+
+
+def _disagree(mean: float, pooled: float) -> bool:
+    return abs(mean - pooled) > _DISAGREEMENT * pooled + 1e-6
 
 
 def _cautions(results: dict[str, Any], min_localizations: int) -> list[str]:
-    """What a reader must know before quoting a mean over the tracks."""
+    """What a reader must know before quoting a mean D."""
     notes = []
     fitted, diffusing = results["tracks"], results["tracks_diffusing"]
+    if not fitted:
+        return [f"no track has {min_localizations} points, so there is only d_pooled_um2_s"]
     if results["rejected_tracks"] > _MANY * (total := fitted + results["rejected_tracks"]):
         notes.append(
-            f"d_um2_s and sigma_nm come from the {fitted:,} of {total:,} tracks that have "
-            f"{min_localizations} points or more, and slow molecules give the longer tracks; "
-            "d_pooled_um2_s and sigma_pooled_nm use every step"
+            f"d_um2_s comes from the {fitted:,} of {total:,} tracks that have {min_localizations} "
+            "points or more, which may be the slower ones; d_pooled_um2_s uses every step"
         )
-    for mean, pooled in (("d_um2_s", "d_pooled_um2_s"), ("sigma_nm", "sigma_pooled_nm")):
-        if abs(results[mean] - results[pooled]) > _DISAGREEMENT * results[pooled] + 1e-6:
-            notes.append(
-                f"{mean} ({results[mean]:.3g}) and {pooled} ({results[pooled]:.3g}) disagree: "
-                "the tracks differ from each other, or are too short to be fitted one by one"
-            )
-    if fitted and not diffusing:
+    if _disagree(mean := results["d_um2_s"], pooled := results["d_pooled_um2_s"]):
+        notes.append(
+            f"d_um2_s ({mean:.3g}) and d_pooled_um2_s ({pooled:.3g}) disagree: "
+            "the tracks differ from each other, or are too short to be fitted one by one"
+        )
+    if not diffusing:
         notes.append("no single track shows diffusion; go by the interval of d_pooled_um2_s")
     elif fitted - diffusing > _MANY * fitted:
         note = (
             f"{diffusing:,} of {fitted:,} fitted tracks show diffusion, with a mean D of "
-            f"{results['d_diffusing_um2_s']:.3g} µm²/s (d_diffusing_um2_s); d_um2_s includes the rest"
+            f"{results['d_diffusing_um2_s']:.3g} µm²/s; d_um2_s includes the rest"
         )
         if results["tracks_undetermined"] > _MANY * fitted:
-            note += (
-                ". Many are too short to tell, so the tracks that show it may be the faster ones"
-            )
+            note += ". Many are too short to tell, so those that show it may be the faster ones"
         notes.append(note)
     return notes

@@ -78,6 +78,14 @@ def test_a_mean_from_few_of_the_tracks_comes_with_notes(analyzed, public_data):
     assert "d_um2_s (6.06) and d_pooled_um2_s (9.07) disagree" in notes
 
 
+def test_short_fast_tracks_give_no_mean_sigma(analyzed):
+    results = analyzed(table_of([1.0] * 300, 6, 1e-2, 20))
+    assert results["sigma_nm"] is None
+    assert "sigma is poorly known" in results["notes"]
+    results = analyzed(table_of([0.1] * 300, 6, 1e-2, 30))
+    assert (results["sigma_nm"], results["sigma_pooled_nm"]) == pytest.approx((30, 30), rel=0.1)
+
+
 def test_a_row_without_a_time_is_a_gap(analyzed):
     table = table_of([0.5] * 5, 300)
     table.loc[7, "t_s"] = np.nan
