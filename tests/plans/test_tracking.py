@@ -86,6 +86,8 @@ def test_smoother_and_filter_on_replay(new_session, tmp_path):
         session.analyze(session.import_file(tmp_path / "smoothed.csv"))
     with pytest.raises(ValueError, match="these points are smoothed"):
         analyze_tracks(smoothed)
+    with pytest.raises(ValueError, match="would pass for localizations"):
+        session.export(uid, tmp_path / "smoothed.npy", table="smoothed")
 
     session.analyze(uid, min_rate_hz=60e3)
     tracks = session.table(uid, "tracks")
