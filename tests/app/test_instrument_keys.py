@@ -29,7 +29,7 @@ def test_a_file_says_only_what_differs(tmp_path):
         ("[mirror]\nnm_per_volt = [[1, 1], [1, 1]]", "mirror.nm_per_volt.*cannot be inverted"),
         ("[apds.apd1.flips]\napd_flip = 'up'", "apd_flip = 'up'; allowed.*apd1"),
         ("[simulation]\nzero = 2", "simulation.zero = 2"),
-        ("[ophyd.stage]\nfactory = 'ophyd.Signal'", "ophyd.stage.*already in use"),
+        ("[ophyd.loop]\nfactory = 'ophyd.Signal'", "ophyd.loop.*already in use"),
         ("[mirror", "not valid TOML"),
     ],
 )

@@ -35,7 +35,6 @@ _KEY_FIGURES = {
     "d_um2_s": "Diffusion coefficient",
     "d_uncertainty_um2_s": "Its standard error",
     "d_spread_um2_s": "Its spread between tracks",
-    "d_diffusing_um2_s": "Coefficient of the tracks that diffuse",
     "d_pooled_um2_s": "One coefficient fitted to all tracks",
     "sigma_nm": "Localization error, from the diffusion fit",
     "on_s": "Mean on time",

@@ -145,8 +145,8 @@ def _diffusion(parameters: Values, results: Values, *, from_counts: bool = False
         data = "the means of short blocks of its positions, which allows for correlated errors"
     return (
         f"Free diffusion was fitted to each track of at least {parameters['min_localizations']} "
-        f"localizations by maximum likelihood, from {data}. The mean weights each track by its "
-        "number of localizations."
+        f"localizations by maximum likelihood, from {data}. The mean coefficient and the root "
+        "mean square localization error weight each track by its number of localizations."
     )
 
 
