@@ -23,6 +23,7 @@ def plot_tracks(
     *,
     smoothed: pd.DataFrame | None = None,
     title: str = "",
+    with_sigma: bool = True,
 ) -> Figure:
     """The tables of `analyze_tracks` or of a tracking run, in five panels."""
     figure = Figure(figsize=(12, 7.2), dpi=130, layout="constrained")
@@ -49,9 +50,10 @@ def plot_tracks(
 
     results = summarize_tracks(fitted)
     headline = (
-        f"{len(fitted):,} track{'s' * (len(fitted) != 1)}, "
-        f"mean D = {results['d_um2_s']:.3g} µm²/s, σ = {results['sigma_nm']:.0f} nm"
+        f"{len(fitted):,} track{'s' * (len(fitted) != 1)}, mean D = {results['d_um2_s']:.3g} µm²/s"
     )
+    if with_sigma:
+        headline += f", σ = {results['sigma_nm']:.0f} nm"
     if still := results["tracks_not_diffusing"]:
         headline += f"; {still} not diffusing"
     figure.suptitle(f"{title}: {headline}" if title else headline, parse_math=False)

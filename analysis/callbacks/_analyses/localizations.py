@@ -125,5 +125,7 @@ def figure(derived: RunView) -> "Figure":
 
         table = derived.table().dropna(subset="t_s")
         table = table.drop_duplicates(["trace", "t_s"], keep=False)
-        return plot_tracks(table, derived.table("tracks"), derived.table("windows"))
+        tables = derived.table("tracks"), derived.table("windows")
+        with_sigma = derived.start["results"].get("sigma_nm") is not None
+        return plot_tracks(table, *tables, with_sigma=with_sigma)
     return plot_localizations(derived.table())
