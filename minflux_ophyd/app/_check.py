@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from typing import Any
 
-from minflux_ophyd.app._devices import own_device
+from minflux_ophyd.app._devices import lacks_power_output, own_device
 from minflux_ophyd.app._instrument import lent_by, own_driver
 from minflux_ophyd.app._instrument_file import InstrumentConfig
 from minflux_ophyd.app._parts import ABSENT, ON_LOOP, TWIN, Part, parts_of
 from minflux_ophyd.app._stand_ins import StandIns
-from minflux_ophyd.drivers import DeviceError, Driver
+from minflux_ophyd.devices._power import above_limit
+from minflux_ophyd.drivers import DeviceError
 from sim_devices import VirtualMicroscope, make_sample
 
 Finding = dict[str, Any]
@@ -65,12 +66,14 @@ def _from_file(part: Part, config: InstrumentConfig) -> Finding:
         finding["limits"] = {"allowed_at_objective_mw": (0, table.max_power_mw)}
         if not part.simulated and parts_of(config)[f"{part.name}.modulator"].simulated:
             finding["notes"].append("it has no real gate: light leaves it whenever it emits")
+    elif part.kind == "loop" and lacks_power_output(part):
+        finding["notes"].append("its settings give no full_power_v, so no program can dim a step")
     elif part.kind == "apd":
         finding["limits"] = {"allowed_rate_hz": (0, table.max_rate_hz)}
     return finding
 
 
-async def _ask(driver: Driver, part: Part, config: InstrumentConfig, finding: Finding) -> None:
+async def _ask(driver: Any, part: Part, config: InstrumentConfig, finding: Finding) -> None:
     try:
         await driver.connect()
         report = await driver.report()
@@ -79,6 +82,10 @@ async def _ask(driver: Driver, part: Part, config: InstrumentConfig, finding: Fi
         finding["notes"] += report.notes
         finding["faults"] += _misfits(part, config, report.limits)
         finding["faults"] += await driver.faults()
+        if part.kind == "laser" and not part.config.attenuator:  # which a session would close
+            power_mw = part.config.transmission * await driver.power_mw()
+            if problem := above_limit(power_mw, part.config):
+                finding["notes"].append(problem)
     except Exception as error:
         finding["faults"].append(
             getattr(error, "cause", None) or f"{type(error).__name__}: {error}"

@@ -42,10 +42,11 @@ def build_microscope(
 
     def laser(name: str) -> Laser:
         table = config.lasers[name]
-        head = LightPath(drivers[name], drivers.get(f"{name}.attenuator"), table)
+        head = LightPath(name, drivers[name], drivers.get(f"{name}.attenuator"), table)
         return Laser(head, drivers[f"{name}.modulator"], table, name, interlock=interlock)
 
-    interlock = WidefieldInterlock(config, {name: drivers[name] for name in config.flips})
+    real = {name for name, part in parts.items() if not part.simulated}
+    interlock = WidefieldInterlock(config, {name: drivers[name] for name in config.flips}, real)
     others = {name: own_device(name, table) for name, table in config.ophyd.items()}
     stage_driver: Any = drivers.get("stage")  # without one, the lock refuses to engage
     stage = SharedStage(stage_driver)
@@ -80,8 +81,15 @@ def build_microscope(
             if parts["loop"].driver != TWIN and parts[name].driver not in (ON_LOOP, ABSENT)
         ),
     )
-    microscope.attach_loop(RateWatchedLoop(drivers["loop"], config.apds), folder)
+    loop = RateWatchedLoop(drivers["loop"], config.apds)
+    microscope.attach_loop(loop, folder, dims=not lacks_power_output(parts["loop"]))
     return microscope
+
+
+def lacks_power_output(loop: Part) -> bool:
+    """On a real FPGA, giving `full_power_v` is how the file says that the output is wired."""
+    is_real_fpga = loop.driver == "nifpga" and not loop.simulated
+    return is_real_fpga and "full_power_v" not in loop.config.settings
 
 
 def _why_no_lock(parts: Mapping[str, Part]) -> str:

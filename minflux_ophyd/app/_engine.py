@@ -1,6 +1,7 @@
 """A RunEngine that can be closed, and that leaves the user's thread responsive."""
 
 import asyncio
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,8 +30,8 @@ class Waiting(DuringTask):
 @contextmanager
 def open_engine(waiting: Waiting) -> Iterator[RunEngine]:
     """A RunEngine whose event loop and thread end with the block."""
-    engine = RunEngine(during_task=waiting)
-    loop = engine.loop
+    loop = _new_loop()
+    engine = RunEngine(loop=loop, during_task=waiting)
     loop.set_exception_handler(_unless_cancelled_at_a_pause)
     try:
         yield engine
@@ -39,6 +40,13 @@ def open_engine(waiting: Waiting) -> Iterator[RunEngine]:
         engine._th.join()
         loop.run_until_complete(loop.shutdown_default_executor())
         loop.close()
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "win32":
+        # Serial ports need this kind, and Jupyter makes another one the default.
+        return asyncio.ProactorEventLoop()
+    return asyncio.new_event_loop()
 
 
 def _unless_cancelled_at_a_pause(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

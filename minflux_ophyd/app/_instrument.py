@@ -14,7 +14,7 @@ from bluesky.preprocessors import plan_mutator
 from bluesky.utils import Msg, MsgGenerator, short_uid
 from ophyd_async.core import Device
 
-from minflux_ophyd.app._at_exit import at_exit
+from minflux_ophyd.app._at_exit import at_exit, when_terminated
 from minflux_ophyd.app._devices import build_microscope
 from minflux_ophyd.app._instrument_file import InstrumentConfig
 from minflux_ophyd.app._parts import ABSENT, ON_LOOP, TWIN, Part, make_driver, parts_of
@@ -28,6 +28,7 @@ from sim_devices import VirtualMicroscope
 logger = logging.getLogger(__name__)
 
 _PLAN_CLEAN_UP_S = 5.0
+_TERMINATION_S = 10.0
 _RATE_PROBE_S = 1e-3
 
 
@@ -79,9 +80,17 @@ def open_instrument(
         if loop.is_running():
             asyncio.run_coroutine_threadsafe(stack.aclose(), loop).result()
 
+    def make_safe() -> None:
+        instrument = opening.result()
+        ending = _shut_down(instrument.microscope, instrument.guard, instrument.watch)
+        # With a time-out, because a signal may find this thread holding a lock that the loop needs.
+        asyncio.run_coroutine_threadsafe(ending, loop).result(_TERMINATION_S)
+
     with at_exit(close):
         try:
-            yield opening.result()
+            instrument = opening.result()
+            with when_terminated(make_safe):
+                yield instrument
         finally:
             close()
 
@@ -180,7 +189,7 @@ def _checks(
 ) -> dict[str, Check]:
     async def if_in_use(laser: Laser, check: Check) -> list[str]:
         # A laser whose key is off must not stop the plans that do without it.
-        return await check() if laser.switched_on else []
+        return await check() if laser.wanted_on else []
 
     async def rate_under_steady_light(apd: Apd) -> list[str]:
         # A plan may hold a gate open without looking at the APD.
@@ -201,7 +210,7 @@ def _checks(
 
 
 async def _shut_down(microscope: Microscope, guard: LightGuard, watch: FaultWatch | None) -> None:
-    plan = guard.plan_task
+    plan, guard.shut_down = guard.plan_task, True
     if plan and not plan.done():  # the program is ending in mid-plan
         plan.cancel()
         await guard.make_safe()
@@ -209,7 +218,10 @@ async def _shut_down(microscope: Microscope, guard: LightGuard, watch: FaultWatc
     if watch:
         await watch.finish()
     await guard.sound_alarm()
-    await microscope.lock.set(False)
+    try:
+        await microscope.lock.set(False)
+    finally:
+        await guard.require_off()
 
 
 async def _disconnect(driver: Driver) -> None:

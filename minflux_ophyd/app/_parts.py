@@ -111,7 +111,12 @@ def parts_of(config: "InstrumentConfig") -> dict[str, Part]:
         ):
             driver = TWIN
         simulated = driver == TWIN or (bool(config.emulated) and driver != ABSENT)
-        parts[name] = Part(name, kind, table, driver, simulated)
+        part = parts[name] = Part(name, kind, table, driver, simulated)
+        if kind == "attenuator" and simulated and not parts[part.owner].simulated:
+            raise ValueError(
+                f"{part.owner} is real but its attenuator is a twin, so nothing would dim it; "
+                "name the attenuator's driver, or remove the attenuator"
+            )
     return parts
 
 

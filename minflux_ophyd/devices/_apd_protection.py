@@ -1,6 +1,6 @@
 """Keeping too much light from the APDs."""
 
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence, Set
 from contextlib import asynccontextmanager
 
 import anyio
@@ -28,31 +28,38 @@ def overload(name: str, config: ApdConfig, rate_hz: float) -> DeviceError:
 
 
 class WidefieldInterlock:
-    """No widefield gate is open while the flip mirrors send light to an APD."""
+    """No widefield gate is open while the flip mirrors send light to an APD.
 
-    def __init__(self, config: MicroscopeConfig, flips: Mapping[str, FlipDriver]) -> None:
-        self._config, self._flips = config, flips
+    `real` names the parts that are not simulated. Only a real flip stops real light.
+    """
+
+    def __init__(
+        self, config: MicroscopeConfig, flips: Mapping[str, FlipDriver], real: Set[str]
+    ) -> None:
+        self._config, self._flips, self._real = config, flips, real
         self._turn = anyio.Lock()
-        self.lit: set[object] = set()
-        """The gates that may be letting widefield light through."""
+        self.lit: set[str] = set()
+        """The lasers whose gates may be letting widefield light through."""
 
     @asynccontextmanager
-    async def widefield(self) -> AsyncIterator[None]:
-        """Turn the light path to the camera, and keep it there while a gate opens."""
+    async def widefield(self, laser: str) -> AsyncIterator[None]:
+        """Turn the light path to the camera, and keep it there while the laser's gate opens."""
         async with self._turn:
-            if self._exposed(await self._positions()):
+            if self._exposed(await self._positions(), {laser}):
                 for name, position in self._config.camera.flips.items():
                     await self._flips[name].move(self._config.flips[name].positions.index(position))
-                if apd := self._exposed(await self._positions()):
+                if apd := self._exposed(await self._positions(), {laser}):
+                    flip = "real flip mirror" if {laser, apd} <= self._real else "flip mirror"
                     raise ValueError(
-                        f"widefield light is refused, because no flip mirror keeps it from {apd}; "
+                        f"widefield light is refused, because no {flip} keeps it from {apd}; "
                         f"if something else protects it, set apds.{apd}.shielded = true"
                     )
             yield
 
     async def move(self, name: str, position: str) -> None:
         async with self._turn:
-            if self.lit and (apd := self._exposed(await self._positions() | {name: position})):
+            lit = set(self.lit)
+            if lit and (apd := self._exposed(await self._positions() | {name: position}, lit)):
                 raise ValueError(
                     f"{name} = {position!r} is refused, because it would send widefield light to "
                     f"{apd}; close the laser's gate first"
@@ -63,9 +70,11 @@ class WidefieldInterlock:
         flips = self._config.flips
         return {name: flips[name].positions[await f.position()] for name, f in self._flips.items()}
 
-    def _exposed(self, positions: Mapping[str, str]) -> str | None:
+    def _exposed(self, positions: Mapping[str, str], lasers: Set[str]) -> str | None:
         for name, apd in self._config.apds.items():
-            if not apd.shielded and apd.flips.items() <= positions.items():
+            at_risk = name in self._real and bool(lasers & self._real)
+            flips = apd.flips.keys() & self._real if at_risk else apd.flips.keys()
+            if not apd.shielded and all(positions[flip] == apd.flips[flip] for flip in flips):
                 return name
         return None
 

@@ -16,13 +16,13 @@ Check = Callable[[], Awaitable[list[str]]]
 _POLL_S = 0.5
 
 
-async def _try_all(attempts: Mapping[str, Awaitable[object]], what: str) -> bool:
-    """Make all attempts at once, so that no dead part delays another. True if all succeed."""
+async def _try_all(attempts: Mapping[str, Awaitable[object]], what: str) -> dict[str, Exception]:
+    """Make all attempts at once, so that no dead part delays another. Returns the failures."""
     outcomes = await asyncio.gather(*attempts.values(), return_exceptions=True)
     failures = {n: e for n, e in zip(attempts, outcomes, strict=True) if isinstance(e, Exception)}
     for name, error in failures.items():
         logger.error("could not %s %s: %s", what, name, error)
-    return not failures
+    return failures
 
 
 class LightGuard:
@@ -31,6 +31,7 @@ class LightGuard:
     The RunEngine awaits `stop` on all that a plan has set, even after a halt, which skips the
     plan's own clean-up. If a gate cannot be closed, the lasers are switched off instead.
     `ungated` names the lasers that have no real gate, and so are switched off in any case.
+    Setting it fails unless all gates close and every earlier "off" has been obeyed.
     """
 
     name = "light_guard"
@@ -41,22 +42,48 @@ class LightGuard:
         self._to_relight: set[str] = set()
         self._emergency: asyncio.Task[None] | None = None
         self.plan_task: asyncio.Task[object] | None = None
+        self.shut_down = False
 
     def set(self, value: object) -> AsyncStatus:
+        if self.shut_down:
+            raise RuntimeError("the instrument has been shut down: open a new session")
         self.plan_task, self._to_relight = asyncio.current_task(), set()
-        return self._microscope.loop.unstage()  # a halted plan may have left its program on hold
+        return AsyncStatus(self._start_in_the_dark())
+
+    async def _start_in_the_dark(self) -> None:
+        lasers = self._microscope.lasers
+        await self._microscope.loop.unstage()  # a halted plan may have left its program on hold
+        closing = {name: laser.gate.set(False) for name, laser in lasers.items()}
+        still_open = await _try_all(closing, "close the gates of")
+        await self.require_off()
+        if still_open:
+            cause = "; ".join(dict.fromkeys(map(str, still_open.values())))
+            raise DeviceError(", ".join(still_open), f"its gate may still be open ({cause})")
+
+    async def require_off(self) -> None:
+        """Repeat each "off" that a head has not confirmed, and raise if it fails again."""
+        attempts = {
+            name: laser.emission.set(False)
+            for name, laser in self._microscope.lasers.items()
+            if laser.may_emit and not laser.wanted_on
+        }
+        if failures := await _try_all(attempts, "switch off"):
+            cause = "; ".join(map(str, failures.values()))
+            raise DeviceError(
+                ", ".join(failures), f"it may still be emitting, so switch it off by hand ({cause})"
+            )
 
     async def stop(self, success: bool = True) -> None:
         lasers = self._microscope.lasers
         closing = {name: laser.gate.shut() for name, laser in lasers.items()}
         closing["loop"] = self._microscope.loop.pause()
-        closed = await _try_all(closing, "close the gates of")
+        still_open = await _try_all(closing, "close the gates of")
         lit = {
             name
             for name, laser in lasers.items()
-            if laser.switched_on and (name in self._ungated or not closed)
+            if laser.may_emit and (name in self._ungated or still_open or not laser.wanted_on)
         }
-        self._to_relight |= lit
+        self._to_relight |= {name for name in lit if lasers[name].wanted_on}
         await _try_all({name: lasers[name].emission.set(False) for name in lit}, "switch off")
         if self._emergency:
             await self._emergency

@@ -28,7 +28,9 @@ class Gate(StandardReadable):
         driver: ModulatorDriver,
         shape: Callable[[], Awaitable[str]],
         interlock: WidefieldInterlock | None,
+        laser: str,
     ) -> None:
+        self._laser = laser
         self._driver, self._shape, self._interlock = driver, shape, interlock
         self.wanted_open = False
         self._interrupted_plan: asyncio.Task[object] | None = None
@@ -45,9 +47,9 @@ class Gate(StandardReadable):
         # A stop that came in the meantime wins.
         shape = await self._shape()
         if shape == "widefield" and self._interlock:
-            async with self._interlock.widefield():
+            async with self._interlock.widefield(self._laser):
                 if self.wanted_open:
-                    self._interlock.lit.add(self)
+                    self._interlock.lit.add(self._laser)
                     await self._driver.open(shape)
         elif self.wanted_open:
             await self._driver.open(shape)
@@ -55,7 +57,7 @@ class Gate(StandardReadable):
     async def _close(self) -> None:
         await self._driver.close()
         if self._interlock and not self.wanted_open:
-            self._interlock.lit.discard(self)
+            self._interlock.lit.discard(self._laser)
 
     def shut(self) -> Awaitable[None]:
         """Close until the plan resumes. Call it from the plan's task, and await it anywhere."""
@@ -94,8 +96,10 @@ class Laser(StandardReadable):
     ) -> None:
         self.config = config
         self._head = head
-        self.switched_on = False
+        self.wanted_on = False
         """Whether emission was asked for last. `emission` says what the head does."""
+        self.may_emit = False
+        """True from an "on" until the head has confirmed an "off"."""
         with self.add_children_as_readables(Format.UNCACHED_SIGNAL):
             self.power_mw = limited_signal(
                 0, config.max_power_mw, "mW", getter=head.power_mw, setter=head.set_power_mw
@@ -107,7 +111,7 @@ class Laser(StandardReadable):
             )
         with self.add_children_as_readables():
             self.shape = soft_signal_rw(str, next(iter(config.beams)), setter=self._check_shape)
-            self.gate = Gate(modulator, self.shape.get_value, interlock)
+            self.gate = Gate(modulator, self.shape.get_value, interlock, name)
         with self.add_children_as_readables(Format.CONFIG_SIGNAL):
             self.wavelength_nm, _ = soft_signal_r_and_setter(int, config.wavelength_nm, units="nm")
         super().__init__(name)
@@ -117,8 +121,11 @@ class Laser(StandardReadable):
         return f"<Laser {self.name}: {limits}; power_mw, emission, shape, gate>"
 
     async def _set_emission(self, on: bool | None) -> None:
-        self.switched_on = require_switch(self.emission.name, on)
-        await self._head.set_emission(self.switched_on)
+        on = self.wanted_on = require_switch(self.emission.name, on)
+        self.may_emit |= on
+        await self._head.set_emission(on)
+        if not on and not self.wanted_on:
+            self.may_emit = False
 
     async def _check_shape(self, shape: str | None) -> None:
         if shape not in self.config.beams:

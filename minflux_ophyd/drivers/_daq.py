@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Annotated, Any, Self
 
-import anyio
 from pydantic import Field, model_validator
 
 from analysis._settings import Positive, Settings
 from minflux_ophyd.drivers._base import Report, import_extra, require_within
+from minflux_ophyd.drivers._wall_clock import sleep_at_least
 from minflux_ophyd.drivers._worker import ThreadedDriver
 
 # One channel each: to DAQmx a comma or a colon would mean more.
@@ -100,7 +100,7 @@ class DaqAnalog(_Outputs):
         await self._write(
             [require_within(f"{self.name}'s voltage", v, -10, 10, "V") for v in volts]
         )
-        await anyio.sleep(self.settings.settling_s)
+        await sleep_at_least(self.settings.settling_s)
 
     async def read_v(self) -> Sequence[float]:
         return list(self._volts)

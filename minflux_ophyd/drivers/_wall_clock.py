@@ -10,6 +10,14 @@ import anyio
 logger = logging.getLogger(__name__)
 
 
+async def sleep_at_least(duration_s: float) -> None:
+    """On Windows before Python 3.13, asyncio's timers fire up to 15.6 ms early."""
+    end_s = time.perf_counter() + duration_s
+    await anyio.sleep(duration_s)
+    while (left_s := end_s - time.perf_counter()) > 0:
+        await anyio.sleep(left_s)
+
+
 class WallClock:
     """Seconds since it was made."""
 
@@ -21,7 +29,7 @@ class WallClock:
         return time.perf_counter() - self._zero_s
 
     async def sleep(self, duration_s: float) -> None:
-        await anyio.sleep(duration_s)
+        await sleep_at_least(duration_s)
 
     def every(self, period_s: float, job: Callable[[], Awaitable[None]]) -> Callable[[], None]:
         """A job that overruns is not made up for, and one under way is never cut short."""
@@ -33,6 +41,8 @@ class WallClock:
                 due_s = max(due_s + period_s, self.now_s())
                 with anyio.move_on_after(due_s - self.now_s()):
                     await stopped.wait()
+                if not stopped.is_set():
+                    await sleep_at_least(due_s - self.now_s())
                 if stopped.is_set():
                     return
                 try:
