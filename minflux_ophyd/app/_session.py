@@ -1,31 +1,27 @@
 """A RunEngine, an instrument and a catalog, wired together."""
 
-import asyncio
 import concurrent.futures
 import logging
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import bluesky.plan_stubs as bps
-from bluesky.preprocessors import SupplementalData, plan_mutator
-from bluesky.utils import FailedStatus, Msg, MsgGenerator
+from bluesky.preprocessors import SupplementalData
+from bluesky.utils import FailedStatus, MsgGenerator
 from databroker.queries import Key
 
 from analysis.callbacks import AnalysisCallback, Analyzed
-from analysis.callbacks._analyses import analysis_named
 from analysis.callbacks._output import provenance
 from minflux_ophyd.app import _preprocessors
 from minflux_ophyd.app._at_exit import at_exit
 from minflux_ophyd.app._calibrations import (
     NEWEST,
-    beams_for,
-    calibrations_for,
-    refusing_other_wavelengths,
 )
+from minflux_ophyd.app._calibrations_in_use import CalibrationsInUse
 from minflux_ophyd.app._engine import Waiting, open_engine
 from minflux_ophyd.app._instrument import open_instrument
 from minflux_ophyd.app._instrument_file import InstrumentConfig, InstrumentSource, load_instrument
@@ -55,8 +51,6 @@ class Session(Runs):
         The stored runs, for databroker's queries.
     analyses
         A future for the live analysis of each run, by uid.
-    calibration
-        "newest", None for the instrument file's values, or uids separated by commas.
     virtual
         The virtual microscope behind the twins, or None if all parts are real. It knows the
         truth, so it is for scoring only.
@@ -71,25 +65,23 @@ class Session(Runs):
         calibration: str | None,
     ) -> None:
         super().__init__(store)
-        self.virtual, self.calibration = virtual, calibration
+        self.virtual = virtual
         self._config, self._stack = config, stack
-        self._calibrations = self._find_calibrations()
         self._open_runs: list[str] = []
         analysis = AnalysisCallback(store, store.run_folder)
         self.analyses = analysis.outcomes
-        self._calibrating: list[str] = []
-        stack.callback(self._wait_for_analyses, self.analyses)
+        self._calibrations = CalibrationsInUse(self.catalog, config, calibration, self.analyses)
+        stack.callback(self._wait_for_analyses)
 
         self._waiting = Waiting()
         self.RE = stack.enter_context(open_engine(self._waiting))
         self.RE.md["scan_id"] = self._last_scan_id()
-        for callback in (self._follow_runs, analysis, store):
+        for callback in (self._follow_runs, analysis, self._calibrations, store):
             self.RE.subscribe(callback)
         self._instrument = stack.enter_context(
             open_instrument(config, virtual, loop=self.RE.loop, folder=self._run_folder)
         )
         self.microscope = self._instrument.microscope
-        self._scanner_scales = ScannerScales(self.microscope, config)
         self.RE.preprocessors += self._preprocessors()
         stack.callback(self._abort_a_paused_plan)
 
@@ -105,6 +97,15 @@ class Session(Runs):
     def close(self) -> None:
         """Turn the light off, release the instrument, and wait until all is analysed and stored."""
         self._stack.close()
+
+    @property
+    def calibration(self) -> str | None:
+        """Can be set: "newest", None for the instrument file's values, or uids with commas."""
+        return self._calibrations.choice
+
+    @calibration.setter
+    def calibration(self, choice: str | None) -> None:
+        self._calibrations.choice = choice
 
     def run(self, plan: MsgGenerator, **metadata: Any) -> Analyzed:
         """Run a plan and wait for the analysis of its last run."""
@@ -137,7 +138,7 @@ class Session(Runs):
 
     def _preprocessors(self) -> list[Any]:
         """From the one nearest the plan to the one nearest the RunEngine."""
-        microscope = self.microscope
+        microscope, scales = self.microscope, ScannerScales(self.microscope, self._config)
         # The camera's image is no setting, and reading the loop itself would collect its records.
         devices = [d for name, d in microscope.devices.items() if name not in ("camera", "loop")]
         return [
@@ -145,55 +146,23 @@ class Session(Runs):
             SupplementalData(baseline=[*devices, microscope.loop.lost_cycles]),
             lambda plan: _preprocessors.with_truth(plan, self.virtual, self._run_folder),
             LockWatch(self.RE, microscope.lock, microscope.clock, self._run_folder),
-            lambda plan: plan_mutator(plan, self._take_up_calibrations),
+            lambda plan: self._calibrations.between_runs(plan, scales),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
             self._instrument.guarded,
-            self._with_calibrations,
+            lambda plan: self._calibrations.before_plan(plan, scales),
         ]
 
     def _abort_a_paused_plan(self) -> None:
         if self.RE.state == "paused":
             self.RE.abort("the session was closed")
 
-    def _wait_for_analyses(self, uids: Iterable[str]) -> None:
-        concurrent.futures.wait([self.analyses[uid] for uid in uids if uid not in self._open_runs])
-
-    def _with_calibrations(self, plan: MsgGenerator) -> MsgGenerator:
-        self._update_calibrations()
-        plan = refusing_other_wavelengths(plan, self._calibrations, self.calibration)
-        return self._scanner_scales.before(plan, self._calibrations)
-
-    def _take_up_calibrations(self, message: Msg) -> tuple[MsgGenerator | None, None]:
-        """A plan of several runs uses the calibrations that its earlier runs have made."""
-
-        def update_then_open() -> MsgGenerator:
-            while self._calibrating:  # again, if a pause cuts the wait short
-                yield from bps.wait_for([lambda: asyncio.to_thread(self._update_calibrations)])
-            yield from self._scanner_scales.before(bps.null(), self._calibrations)
-            return (yield message)
-
-        is_due = message.command == "open_run" and self._calibrating and not self._open_runs
-        return update_then_open() if is_due else None, None
-
-    def _update_calibrations(self) -> None:
-        if self.calibration == NEWEST:
-            self._wait_for_analyses(self._calibrating)  # the newest may have just been scanned
-        try:
-            self._calibrations = self._find_calibrations()
-        except ConnectionError as error:
-            logger.warning("%s; the calibrations stay as they were", error)
-        finally:
-            self._calibrating = []
-
-    def _find_calibrations(self) -> dict[str, dict[str, Any]]:
-        simulated = simulated_parts(self._config)
-        return calibrations_for(self.catalog, self._config, simulated, self.calibration)
+    def _wait_for_analyses(self) -> None:
+        outcomes = self.analyses
+        concurrent.futures.wait([outcomes[uid] for uid in outcomes if uid not in self._open_runs])
 
     def _follow_runs(self, name: str, doc: dict[str, Any]) -> None:
         if name == "start":
             self._open_runs.append(doc["uid"])
-            if _calibrates(doc):
-                self._calibrating.append(doc["uid"])
         elif name == "stop":
             self._open_runs.remove(doc["run_start"])
 
@@ -212,8 +181,7 @@ class Session(Runs):
             "instrument": self._config.name,
             "instrument_config": self._config.model_dump(mode="json", exclude={"simulation"}),
             "simulated_parts": simulated_parts(self._config),
-            "beams": beams_for(self._config, self._calibrations),
-            "calibrations": {what: start["uid"] for what, start in self._calibrations.items()},
+            **self._calibrations.metadata(),
         }
         if self.virtual:
             metadata["simulation"] = {
@@ -223,13 +191,6 @@ class Session(Runs):
                 "instrument": self._config.simulation.model_dump(mode="json"),
             }
         return metadata
-
-
-def _calibrates(start: Mapping[str, Any]) -> bool:
-    try:
-        return analysis_named(start["analysis"]["name"]).PURPOSE == "calibration"
-    except (AttributeError, KeyError, TypeError, ValueError):  # it names no analysis of ours
-        return False
 
 
 def _virtual_microscope(

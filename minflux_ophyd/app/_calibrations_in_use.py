@@ -1,0 +1,96 @@
+"""Keeping a session's calibrations up to date, from run to run."""
+
+import asyncio
+import concurrent.futures
+import logging
+from collections.abc import Mapping
+from concurrent.futures import Future
+from typing import Any
+
+import bluesky.plan_stubs as bps
+from bluesky.preprocessors import plan_mutator
+from bluesky.utils import Msg, MsgGenerator
+
+from analysis.callbacks import Analyzed
+from analysis.callbacks._analyses import analysis_named
+from minflux_ophyd.app._calibrations import (
+    NEWEST,
+    beams_for,
+    calibrations_for,
+    refusing_other_wavelengths,
+)
+from minflux_ophyd.app._instrument_file import InstrumentConfig
+from minflux_ophyd.app._parts import simulated_parts
+from minflux_ophyd.app._scanner_scales import ScannerScales
+
+logger = logging.getLogger(__name__)
+
+
+class CalibrationsInUse:
+    """Subscribe it to the RunEngine. `analyses` holds the live analysis of each run."""
+
+    def __init__(
+        self,
+        catalog: Any,
+        config: InstrumentConfig,
+        choice: str | None,
+        analyses: Mapping[str, Future[Analyzed]],
+    ) -> None:
+        self._catalog, self._config, self._analyses = catalog, config, analyses
+        self.choice = choice
+        self._calibrating: set[str] = set()
+        self._just_scanned: list[str] = []
+        self._starts = self._find()
+
+    def __call__(self, name: str, doc: dict[str, Any]) -> None:
+        if name == "start" and _calibrates(doc):
+            self._calibrating.add(doc["uid"])
+        elif name == "stop" and doc["run_start"] in self._calibrating:
+            self._just_scanned.append(doc["run_start"])
+
+    def metadata(self) -> dict[str, Any]:
+        return {
+            "beams": beams_for(self._config, self._starts),
+            "calibrations": {what: start["uid"] for what, start in self._starts.items()},
+        }
+
+    def before_plan(self, plan: MsgGenerator, scales: ScannerScales) -> MsgGenerator:
+        self._update()
+        plan = refusing_other_wavelengths(plan, self._starts, self.choice)
+        return scales.before(plan, self._starts)
+
+    def between_runs(self, plan: MsgGenerator, scales: ScannerScales) -> MsgGenerator:
+        """A plan of several runs uses the calibrations that its earlier runs have made."""
+
+        def update_then(open_run: Msg) -> MsgGenerator:
+            while self._just_scanned:  # again, if a pause cuts the wait short
+                yield from bps.wait_for([lambda: asyncio.to_thread(self._update)])
+            yield from scales.before(bps.null(), self._starts)
+            return (yield open_run)
+
+        def watch(message: Msg) -> tuple[MsgGenerator | None, None]:
+            is_due = message.command == "open_run" and self._just_scanned
+            return update_then(message) if is_due else None, None
+
+        return plan_mutator(plan, watch)
+
+    def _update(self) -> None:
+        if self.choice == NEWEST:
+            concurrent.futures.wait([self._analyses[uid] for uid in self._just_scanned])
+        try:
+            self._starts = self._find()
+        except ConnectionError as error:
+            logger.warning("%s; the calibrations stay as they were", error)
+        finally:
+            self._just_scanned = []
+
+    def _find(self) -> dict[str, dict[str, Any]]:
+        simulated = simulated_parts(self._config)
+        return calibrations_for(self._catalog, self._config, simulated, self.choice)
+
+
+def _calibrates(start: Mapping[str, Any]) -> bool:
+    try:
+        return analysis_named(start["analysis"]["name"]).PURPOSE == "calibration"
+    except (AttributeError, KeyError, TypeError, ValueError):  # it names no analysis of ours
+        return False
