@@ -13,6 +13,7 @@ from analysis._validate import Floats, as_counts, as_sbr, require_positive
 logger = logging.getLogger(__name__)
 
 METHODS = ("mle", "lms", "mlms", "numlms")
+_SEARCH_DIAMETER_NM = 240.0
 
 
 def localize(
@@ -21,7 +22,7 @@ def localize(
     *,
     sbr: ArrayLike = np.inf,
     method: str = "mle",
-    search_diameter_nm: float = 240.0,
+    search_diameter_nm: float = _SEARCH_DIAMETER_NM,
     beta: Sequence[float] = TRACKING_BETA,
     extrapolate: bool = False,
 ) -> Floats:
@@ -72,7 +73,7 @@ def localize(
     if method == "mle":
         from analysis._mle import maximize_likelihood  # numba is slow to import
 
-        if model.pattern.diameter_nm > search_diameter_nm:
+        if model.pattern.diameter_nm > search_diameter_nm == _SEARCH_DIAMETER_NM:
             logger.warning(
                 "the pattern of %g nm is wider than search_diameter_nm = %g, on whose rim the MLE "
                 "puts all emitters beyond it",
