@@ -42,7 +42,7 @@ class WallClock:
                 with anyio.move_on_after(due_s - self.now_s()):
                     await stopped.wait()
                 if not stopped.is_set():
-                    await sleep_at_least(due_s - self.now_s())
+                    await sleep_at_least(max(due_s - self.now_s(), 0))
                 if stopped.is_set():
                     return
                 try:
