@@ -38,7 +38,6 @@ def open_engine(waiting: Waiting) -> Iterator[RunEngine]:
     finally:
         loop.call_soon_threadsafe(loop.stop)
         engine._th.join()
-        loop.run_until_complete(loop.shutdown_default_executor())
         loop.close()
 
 
