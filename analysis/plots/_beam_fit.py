@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from analysis._beam_fit import pixel_positions_nm
 from analysis._beams import Beam
 from analysis._validate import Floats
+from analysis.plots._scale_bar import draw_scale_bar
 
 
 def plot_beam_fit(
@@ -29,6 +30,7 @@ def plot_beam_fit(
     whole, rest, cuts = figure.subplots(1, 3)
     lowest = min(np.percentile(image, 1), np.nanmin(fitted))  # not that of a faulty pixel
     figure.colorbar(whole.pcolormesh(x_nm, y_nm, image[plane], cmap="inferno", vmin=lowest))
+    draw_scale_bar(whole)
     whole.add_patch(Rectangle((-half_nm, -half_nm), 2 * half_nm, 2 * half_nm, fill=False, ec="c"))
     whole.set_title("Image, and the fitted region", size=10)
     residual = (image - fitted)[plane]

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from scipy.spatial import KDTree
 
+from analysis.plots._scale_bar import draw_scale_bar
+
 _CLOSE_NM = 90.0  # half the width of the close view
 _MOST_POINTS = 50_000
 
@@ -82,8 +84,9 @@ def _scatter(
     if z_range_nm:
         colour = {"c": table.z_nm, "vmin": z_range_nm[0], "vmax": z_range_nm[1], "cmap": "viridis"}
     dots = axes.scatter(table.x_nm, table[upwards], s=size, linewidths=0, **colour)
-    axes.set(xlabel="x (nm)", ylabel=f"{upwards[0]} (nm)")
+    axes.set(xlabel="x (nm)", ylabel=f"{upwards[0]} (nm), upwards")
     axes.set_aspect("equal", adjustable="datalim")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.set_title(title, fontsize=10)
+    draw_scale_bar(axes)
     return dots

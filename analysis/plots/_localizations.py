@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from analysis._render import Extent, Rendering, render
+from analysis.plots._scale_bar import draw_scale_bar
 
 # A few crowded pixels would otherwise leave the rest of a large field black.
 _SATURATED_SHARE = 0.01
@@ -49,21 +49,4 @@ def draw_rendering(axes: Axes, rendering: Rendering) -> None:
     axes.imshow(image, origin="lower", extent=rendering.extent_nm, cmap="inferno", norm=norm)
     axes.set(xlabel="x (nm)", ylabel="y (nm), upwards")
     axes.ticklabel_format(useOffset=False, style="plain")
-
-    width_nm = rendering.extent_nm[1] - rendering.extent_nm[0]
-    decade = 10 ** np.floor(np.log10(0.3 * width_nm))
-    bar_nm = max(step * decade for step in (1, 2, 5) if step * decade <= 0.3001 * width_nm)
-    axes.add_artist(
-        AnchoredSizeBar(
-            axes.transData,
-            bar_nm,
-            f"{bar_nm / 1000:g} µm" if bar_nm >= 1000 else f"{bar_nm:g} nm",
-            "lower right",
-            pad=0.6,
-            sep=4,
-            color="white",
-            frameon=False,
-            size_vertical=width_nm / 120,
-            label_top=True,
-        )
-    )
+    draw_scale_bar(axes, "white")

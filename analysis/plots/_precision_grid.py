@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from analysis._validate import Floats
+from analysis.plots._scale_bar import draw_scale_bar
 
 NAMES = {"mle": "MLE", "numlms": "numLMS"}
 _MARKERS = {"mle": "o", "numlms": "^"}
@@ -44,6 +45,7 @@ def draw_map(
     image = pixels.pivot(index="y_nm", columns="x_nm", values=column)
     mesh = axes.pcolormesh(image.columns, image.index, image, vmin=limits_nm[0], vmax=limits_nm[1])
     axes.figure.colorbar(mesh, ax=axes, extend="max")
+    draw_scale_bar(axes)
     axes.set(xlabel="x (nm)", ylabel="y (nm), upwards", aspect="equal")
     axes.set_title(title, size=10)
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from analysis._msd import ensemble_msd
 from analysis._table import position_columns
 from analysis._tracks import summarize_tracks
+from analysis.plots._scale_bar import draw_scale_bar
 
 BLUE, ORANGE = "#1f6fb4", "#e07b00"
 _MOST_TRACKS = 80
@@ -71,6 +72,7 @@ def draw_paths(axes: Axes, localizations: pd.DataFrame, tracks: pd.DataFrame) ->
         axes.plot(means_um.x_nm, means_um.y_nm, lw=0.7, color=colours(index % 20))
     axes.set(xlabel="x (µm)", ylabel="y (µm), upwards")
     axes.set_aspect("equal", adjustable="datalim")
+    draw_scale_bar(axes, unit_nm=1000)
     averaged = f", in means of {size} localizations" if size > 1 else ""
     axes.set_title(f"The {len(tracks)} longest tracks{averaged}" if len(tracks) > 1 else "Track")
 
