@@ -11,6 +11,7 @@ from bluesky import RunEngine
 from bluesky.utils import DuringTask
 
 _WAKE_PERIOD_S = 0.05
+_CANCEL_TIMEOUT_S = 5.0
 
 
 class Waiting(DuringTask):
@@ -36,9 +37,18 @@ def open_engine(waiting: Waiting) -> Iterator[RunEngine]:
     try:
         yield engine
     finally:
+        asyncio.run_coroutine_threadsafe(_cancel_other_tasks(), loop).result()
         loop.call_soon_threadsafe(loop.stop)
         engine._th.join()
         loop.close()
+
+
+async def _cancel_other_tasks() -> None:
+    """A failed reading of several parts leaves the other parts' readings under way."""
+    if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=_CANCEL_TIMEOUT_S)
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

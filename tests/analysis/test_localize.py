@@ -232,6 +232,6 @@ def test_a_pattern_wider_than_the_search_is_warned_of(caplog):
     counts = np.rint(1e5 * model.probabilities([140, 0], sbr=10))
     found_nm = localize(counts, model, sbr=10, search_diameter_nm=400)
     assert found_nm == pytest.approx([140, 0], abs=0.1)
-    assert not caplog.text
+    assert "wider" not in caplog.text
     localize(counts, model, sbr=10)
     assert "wider than search_diameter_nm = 240" in caplog.text

@@ -1,3 +1,5 @@
+import asyncio
+
 import bluesky.plans as bp
 import numpy as np
 import pandas as pd
@@ -105,3 +107,10 @@ def test_a_later_run_of_the_same_plan_uses_the_new_calibration(new_session):
     assert session.catalog[scan].start["calibrations"] == {}
     made = {"642-doughnut": session.outcome(scan).analysis_uid}
     assert session.catalog[count].start["calibrations"] == made
+
+
+def test_closing_leaves_no_task_behind(new_session):
+    session = new_session()
+    waiting = asyncio.run_coroutine_threadsafe(asyncio.sleep(3600), session.RE.loop)
+    session.close()
+    assert waiting.cancelled()

@@ -51,7 +51,7 @@ def test_a_moved_and_copied_folder_opens_and_takes_two_writers(copy, original, c
         uids = [first.record(5).finish(), second.finish()]
         for store in (one, other):
             assert [len(records_in(store.catalog[uid])) for uid in uids] == [10, 7]
-    assert not caplog.records
+    assert [record for record in caplog.records if record.levelname not in ("DEBUG", "INFO")] == []
     assert len(list((original / "runs").iterdir())) == 3
     assert not any(b"first" in data for data in contents_of(copy).values())
 

@@ -91,7 +91,10 @@ def test_a_lost_fiducial_stills_the_stage_and_suspends_the_loop(locked, caplog):
     assert not records.t_s.between(4.25, back_s).any()
     assert records.t_s.max() > back_s
     # The sample drifted by 10 nm on each axis meanwhile, and is back where it was.
-    assert score(session, outcome)["error_nm"] < 1.2
+    truth = session.catalog[outcome.uid]["truth"].read().to_dataframe()
+    shift_nm = truth[["x_nm", "y_nm", "z_nm"]] - session.virtual.sample.sites_nm[truth.emitter]
+    moved_nm = shift_nm[truth.t_s > back_s] - shift_nm[truth.t_s < 4].mean()
+    assert rms(moved_nm.to_numpy()).max() < 1
     assert outcome.results["lost_cycles"] == 0
 
 
