@@ -26,3 +26,12 @@ def test_a_file_that_hides_a_package_is_named(tmp_path, name):
     error = python("import minflux_ophyd", tmp_path).stderr
     assert f"{name}.py hides the package" in error
     assert "rename it" in error
+
+
+def test_the_camera_library_leaves_the_logging_level_alone(tmp_path):
+    code = (
+        "import logging; from minflux_ophyd.drivers._micro_manager import MicroManagerCamera; "
+        "MicroManagerCamera('camera', adapter='a', device='d')._real_core(); "
+        "print(logging.getLevelName(logging.root.level))"
+    )
+    assert python(code, tmp_path).stdout.strip() == "WARNING"

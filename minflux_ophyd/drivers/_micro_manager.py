@@ -1,5 +1,6 @@
 """Any camera that Micro-Manager has an adapter for, over `pymmcore-plus`."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,10 @@ class MicroManagerCamera(ThreadedDriver):
         self._core: Any = None
 
     def _real_core(self) -> Any:
-        return import_extra("pymmcore_plus", extra="camera", device=self.name).CMMCorePlus()
+        level = logging.root.level
+        library = import_extra("pymmcore_plus", extra="camera", device=self.name)
+        logging.root.setLevel(level)  # its import turns on every other package's debug messages
+        return library.CMMCorePlus()
 
     def _open(self) -> None:
         settings = self.settings
