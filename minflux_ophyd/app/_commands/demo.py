@@ -7,7 +7,7 @@ from minflux_ophyd.app._terminal import command, working
 
 # In a lab's order. The last is the main one, so that -1 names it afterwards.
 _EXPERIMENTS: dict[str, tuple[dict[str, Any], str]] = {
-    "psf_scan": ({"frames": 40}, "fwhm {fwhm_nm:.0f} nm, zero {zero:.2%} of the crest"),
+    "psf_scan": ({}, "fwhm {fwhm_nm:.0f} nm, zero {zero:.2%} of the crest"),
     "precision_grid": (
         {"frames": 1500, "pixels": 25},
         "error {error_nm:.2f} nm with {photons} photons, bound {crb_nm:.2f} nm",
