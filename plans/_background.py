@@ -7,7 +7,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from minflux_ophyd.devices import Microscope
-from plans._stubs import point_at, send_light_to
+from plans._stubs import point_at, read_value, send_light_to
 
 # In widths of the field. The light bleaches what it meets, so it keeps to the border.
 _PLACES = [place for place in itertools.product((-0.5, 0, 0.5), repeat=2) if any(place)]
@@ -31,10 +31,7 @@ def measure_background(
     def count() -> MsgGenerator[int]:
         yield from bps.checkpoint()
         yield from bps.trigger(apd, wait=True)
-        reading = None
-        while reading is None:  # a message that a pause interrupts answers None
-            reading = yield from bps.read(apd)
-        return reading[apd.counts.name]["value"]
+        return (yield from read_value(apd, apd.counts.name))
 
     yield from send_light_to(microscope, apd)
     yield from bps.mv(apd.exposure_s, _DARK_S)

@@ -7,7 +7,7 @@ import bluesky.preprocessors as bpp
 from bluesky.utils import MsgGenerator
 from pydantic import Field
 
-from analysis._lms import lms_weights_nm
+from analysis._lms import TRACKING_BETA, lms_weights_nm
 from analysis._model import ExposureModel
 from analysis._patterns import Pattern
 from analysis._settings import Count, NonNegative, Positive
@@ -15,20 +15,22 @@ from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import Activation, Darkness, Estimator, LoopProgram, Step, exposures_of
 from plans._arguments import checked_plan
-from plans._spots import spot_positions_nm
+from plans._spots import find_spots_nm
 from plans._stubs import (
-    NoEmitterError,
     check_power,
     check_setup,
     fly_program,
     point_at,
     set_powers,
-    widefield_image,
 )
 
 _ACTIVATION_BEAM = "405-gaussian"
 _CENTRING_DIAMETER_NM = 100.0
 _CENTRING_UPDATES = 40
+_IF_DARK = (
+    ". Dyes that an earlier run has switched off are dark too: "
+    "move to a new field, or activate them."
+)
 
 
 @checked_plan
@@ -88,7 +90,7 @@ def origami_imaging(
         cycle_limit=max(round(centring_s / cycle_s / _CENTRING_UPDATES), 1),
         estimator=Estimator(
             weights_nm=lms_weights_nm(centring).tolist(),
-            beta=(1.27, 3.8),
+            beta=TRACKING_BETA,
             gain=0.25,
             proportional_gain=0.05,
             min_photons=10,
@@ -116,15 +118,14 @@ def origami_imaging(
 
     @bpp.run_decorator(md={"analysis": analysis, **(md or {})})
     def image_each_spot() -> MsgGenerator:
-        overview = yield from widefield_image(
-            microscope, wavelength_nm=wavelength_nm, power_mw=widefield_mw, exposure_s=widefield_s
+        places_nm = yield from find_spots_nm(
+            microscope,
+            what="emitter",
+            advice=_IF_DARK,
+            wavelength_nm=wavelength_nm,
+            power_mw=widefield_mw,
+            exposure_s=widefield_s,
         )
-        places_nm = spot_positions_nm(microscope, overview)
-        if not len(places_nm):
-            raise NoEmitterError(
-                "no emitter in the field: the widefield image shows no spot. Dyes that an earlier "
-                "run has switched off are dark too: move to a new field, or activate them."
-            )
         yield from set_powers(microscope, powers_mw)
         for index, (x_nm, y_nm) in enumerate(places_nm[:spots]):
             yield from bps.checkpoint()

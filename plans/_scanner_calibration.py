@@ -18,14 +18,12 @@ from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.drivers import Clock
 from plans._arguments import checked_plan
-from plans._spots import spot_positions_nm
+from plans._spots import find_spots_nm
 from plans._stubs import (
-    NoEmitterError,
     check_power,
     point_at,
     send_light_to,
     set_powers,
-    widefield_image,
 )
 
 # There and back again, so that steady drift is not taken for a scale.
@@ -91,12 +89,13 @@ def scanner_calibration(
         yield from _move(scanner, origin_nm)
 
     def calibrate() -> MsgGenerator:
-        overview = yield from widefield_image(
-            microscope, wavelength_nm=wavelength_nm, power_mw=widefield_mw, exposure_s=widefield_s
+        places_nm = yield from find_spots_nm(
+            microscope,
+            what="bead",
+            wavelength_nm=wavelength_nm,
+            power_mw=widefield_mw,
+            exposure_s=widefield_s,
         )
-        places_nm = spot_positions_nm(microscope, overview)
-        if not len(places_nm):
-            raise NoEmitterError("no bead in the field: the widefield image shows no spot")
         # Near the axis, the mirror's unknown scale puts the beam least far off.
         bead_nm = places_nm[np.hypot(*places_nm.T).argmin()]
         yield from point_at(microscope, *bead_nm)

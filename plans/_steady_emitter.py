@@ -13,15 +13,13 @@ from analysis._model import ExposureModel
 from analysis._patterns import Pattern
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.loop import Estimator, LoopProgram, Step, exposures_of
-from plans._spots import spot_positions_nm
+from plans._spots import find_spots_nm
 from plans._stubs import (
-    NoEmitterError,
     check_power,
     check_setup,
     fly_program,
     point_at,
     set_powers,
-    widefield_image,
 )
 
 _CLEARANCE_NM = 2500.0  # from the emitter to where the background is measured
@@ -77,11 +75,7 @@ def approach(
     check_power(microscope, f"{widefield['wavelength_nm']}-widefield", widefield["power_mw"])
 
     def prepare() -> MsgGenerator:
-        spots_nm = spot_positions_nm(
-            microscope, (yield from widefield_image(microscope, **widefield))
-        )
-        if not len(spots_nm):
-            raise NoEmitterError(f"no {what} in the field: the widefield image shows no spot")
+        spots_nm = yield from find_spots_nm(microscope, what=what, **widefield)
         chosen_nm = spots_nm[np.hypot(*spots_nm.T).argmin()]
         yield from set_powers(microscope, powers_mw)
         for stream, program, place_nm in (

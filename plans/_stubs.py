@@ -73,10 +73,14 @@ def widefield_image(
     yield from bps.read(camera)
     yield from bps.save()
     yield from bps.checkpoint()
+    return (yield from read_value(camera, camera.image.name))
+
+
+def read_value(device: Any, key: str) -> MsgGenerator[Any]:
     reading = None
     while reading is None:  # a message that a pause interrupts answers None
-        reading = yield from bps.read(camera)
-    return reading[camera.image.name]["value"]
+        reading = yield from bps.read(device)
+    return reading[key]["value"]
 
 
 @plan

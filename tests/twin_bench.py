@@ -7,8 +7,9 @@ import numpy as np
 from analysis import Pattern
 from analysis._records import RECORD
 from minflux_ophyd.app._instrument_file import load_instrument
+from minflux_ophyd.app._rehearsal._bench import wiring_of
 from minflux_ophyd.loop import LoopProgram, Step, exposures_of
-from minflux_ophyd.loop._compile import Deflection, Wiring, compile_program
+from minflux_ophyd.loop._compile import compile_program
 from sim_devices import Sample, VirtualMicroscope
 
 DOUGHNUT, GAUSSIAN, VIOLET = "642-doughnut", "642-gaussian", "405-gaussian"
@@ -30,24 +31,6 @@ def triangle_step(name="only", diameter_nm=100, **settings):
 
 def spot_step(name="only", beam=GAUSSIAN, offset_nm=(0, 0), **settings):
     return Step(name=name, exposures=exposures_of(beam, [offset_nm]), **settings)
-
-
-def wiring_of(config):
-    def deflection(scanner):
-        return Deflection(np.array(scanner.nm_per_volt), scanner.limit_v)
-
-    return Wiring(
-        fast=deflection(config.eod.fast),
-        slow=deflection(config.eod.slow),
-        mirror=deflection(config.mirror),
-        focus=deflection(config.focus),
-        gate_lines={
-            laser.beam_name(shape): beam.line
-            for laser in config.lasers.values()
-            for shape, beam in laser.beams.items()
-        },
-        detector_inputs={name: apd.input for name, apd in config.apds.items()},
-    )
 
 
 @dataclass

@@ -43,7 +43,6 @@ class RunView:
     def __init__(self, start: Document) -> None:
         self.start = start
         self.stop: Document | None = None
-        self.rows_read = 0
         self._streams: dict[str, _Stream] = {}
         self._by_descriptor: dict[str, _Stream] = {}
         self._paths: dict[str, Path] = {}
@@ -144,7 +143,6 @@ class RunView:
             if source.path is None or stop == done:
                 return
             yield read_rows(source.path, done, stop)
-            self.rows_read += stop - done
             done = stop
 
     def traces(

@@ -94,6 +94,23 @@ def stream_resource(uid: str, key: str, path: Path) -> dict[str, Any]:
     return {"uid": uid, "data_key": key, "mimetype": MIMETYPE, "uri": uri, "parameters": {}}
 
 
+class RowStream:
+    """A `RowFile` that a run can declare under `name` and collect."""
+
+    def __init__(self, folder: Path, name: str, dtype: np.dtype[np.void], source: str) -> None:
+        self.name, self._source = name, source
+        self.file = RowFile(folder / f"{name}.npy", dtype, name)
+
+    def describe_collect(self) -> dict[str, Any]:
+        return describe_rows(self.name, self.file.dtype, self._source)
+
+    def get_index(self) -> int:
+        return self.file.rows
+
+    def collect_asset_docs(self, index: int | None = None) -> Iterator[tuple[str, Any]]:
+        return self.file.new_documents()
+
+
 def stream_datum(resource_uid: str, start: int, stop: int) -> dict[str, Any]:
     """The document for rows `start` to `stop`. Its run fills in `descriptor` and `seq_nums`."""
     return {

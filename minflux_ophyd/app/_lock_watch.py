@@ -13,9 +13,9 @@ from bluesky.utils import Msg, MsgGenerator
 from numpy.typing import NDArray
 
 from analysis._lock_records import LOCK_RECORD
+from analysis.formats._streams import RowStream
 from minflux_ophyd.devices._lock import SystemLock
 from minflux_ophyd.drivers import Clock
-from sim_devices._truth import TruthStream
 
 _STREAM = "lock"
 _LONGEST_HANDOVER_S = 0.5
@@ -31,7 +31,7 @@ class LockWatch:
         self, engine: RunEngine, lock: SystemLock, clock: Clock, folder: Callable[[], Path]
     ) -> None:
         self._engine, self._lock, self._clock, self._folder = engine, lock, clock, folder
-        self._stream: TruthStream | None = None
+        self._stream: RowStream | None = None
         self._run_is_open = self._declared = self._suspended = False
         self._suspension_began = asyncio.Event()
         lock.listeners.append(self._on_update)
@@ -49,7 +49,7 @@ class LockWatch:
         if not self._run_is_open:
             return
         if self._stream is None:
-            self._stream = TruthStream(self._folder(), _STREAM, LOCK_RECORD)
+            self._stream = RowStream(self._folder(), _STREAM, LOCK_RECORD, "lock://")
         self._stream.file.append(row)
         if self._lock.problem and not self._suspended and self._engine.state == "running":
             self._suspended, self._suspension_began = True, asyncio.Event()
@@ -72,7 +72,7 @@ class LockWatch:
             return _before(self._announce_rows(self._stream), message), None
         return None, None
 
-    def _announce_rows(self, stream: TruthStream) -> MsgGenerator:
+    def _announce_rows(self, stream: RowStream) -> MsgGenerator:
         while not self._declared:  # a message that a pause interrupts answers None
             self._declared = bool(
                 (yield from bps.declare_stream(stream, name=_STREAM, collect=True))

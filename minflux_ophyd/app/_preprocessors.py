@@ -8,9 +8,10 @@ import bluesky.plan_stubs as bps
 from bluesky.preprocessors import plan_mutator
 from bluesky.utils import Msg, MsgGenerator
 
+from analysis.formats._streams import RowStream
 from minflux_ophyd.devices._loop import Loop
 from sim_devices import VirtualMicroscope
-from sim_devices._truth import TruthStream, record_truth
+from sim_devices._truth import record_truth
 
 
 def with_metadata(plan: MsgGenerator, metadata: Callable[[], dict[str, Any]]) -> MsgGenerator:
@@ -43,7 +44,7 @@ def with_truth(
     """Record the twin's truth in each run that uses the loop."""
     if virtual is None:
         return plan
-    streams: list[TruthStream] = []
+    streams: list[RowStream] = []
 
     def collect_then(close_run: Msg) -> MsgGenerator:
         virtual.on_truth = None
