@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from analysis._records import MAX_EXPOSURES, RECORD, Flag, centres_nm_of, counts_of
+from analysis._records import MAX_EXPOSURES, Flag, centres_nm_of, counts_of, joined
 from analysis._validate import Floats
 
 _BATCH_ROWS = 2**17
@@ -76,11 +76,12 @@ def attempts_of(records: NDArray[np.void], steps: list[int], dimensions: int) ->
 
 def batched_traces(traces: Iterator[NDArray[np.void]]) -> Iterator[tuple[NDArray[np.void], int]]:
     """Whole traces, joined until they are worth a call of the MLE, and how many they are."""
-    parts, rows = [np.empty(0, np.uint8)], 0
+    parts: list[NDArray[np.void]] = []
+    rows = 0
     for trace in traces:
-        parts.append(trace.view(np.uint8))
+        parts.append(trace)
         rows += len(trace)
         if rows >= _BATCH_ROWS:
-            yield np.concatenate(parts).view(RECORD), len(parts) - 1
-            parts, rows = parts[:1], 0
-    yield np.concatenate(parts).view(RECORD), len(parts) - 1
+            yield joined(parts), len(parts)
+            parts, rows = [], 0
+    yield joined(parts), len(parts)

@@ -1,5 +1,6 @@
 """The record of one multiplex cycle: the layout that the loop writes and analysis reads."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 
 import numpy as np
@@ -45,6 +46,14 @@ def counts_of(records: NDArray[np.void], exposures: int) -> NDArray[np.int64]:
 def centres_nm_of(records: NDArray[np.void], dimensions: int = 2) -> NDArray[np.float64]:
     """The pattern centres, as an (n, dimensions) array."""
     return np.stack([records[axis] for axis in AXES[:dimensions]], axis=-1, dtype=np.float64)
+
+
+def joined(
+    parts: Iterable[NDArray[np.void]], dtype: np.dtype[np.void] = RECORD
+) -> NDArray[np.void]:
+    """One array of all rows. Joining plain bytes is many times faster than field by field."""
+    as_bytes = [np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)]
+    return np.concatenate(as_bytes).view(dtype)
 
 
 def missing_cycles(cycle: NDArray[np.uint32], expected_first: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from analysis._records import RECORD
+from analysis._records import joined
 from minflux_ophyd.devices._config import LaserConfig
 from minflux_ophyd.drivers import LoopBlock
 from minflux_ophyd.loop._table import DAC_VOLTS_PER_CODE, Table
@@ -177,10 +177,9 @@ class LoopTwin:
             await anyio.sleep(_PACED_READ_S)  # a pause lasts as long as it does for the user
         if not flight.ended:
             await clock.sleep(_PACED_READ_S if flight.held or clock.real_time else _FAST_READ_S)
-        # Joining plain bytes is many times faster than joining records field by field.
-        blocks = [np.empty(0, np.uint8), *(block.view(np.uint8) for block in flight.unread)]
+        records = joined(flight.unread)
         flight.unread.clear()
-        return LoopBlock(np.concatenate(blocks).view(RECORD), finished=flight.ended)
+        return LoopBlock(records, finished=flight.ended)
 
     async def hold(self) -> None:
         self._flight.held = True

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from analysis._beams import Beam, beam_from_dict
 from analysis._model import ExposureModel
 from analysis._patterns import Pattern
-from analysis._records import missing_cycles
+from analysis._records import joined, missing_cycles
 from analysis.formats._streams import MIMETYPE, dtype_of, path_of, read_rows
 
 Document = dict[str, Any]
@@ -198,7 +198,6 @@ class RunView:
 
 def _joined(parts: list[NDArray[np.void]]) -> NDArray[np.void]:
     """Empties `parts`, so that a long trace is not held twice while it is analysed."""
-    # Joining plain bytes is many times faster than joining records field by field.
-    joined = np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+    whole = joined(parts, parts[0].dtype)
     parts.clear()
-    return joined
+    return whole

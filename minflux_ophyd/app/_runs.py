@@ -71,12 +71,13 @@ class Runs:
         summary: dict[str, Any] = {"uid": outcome.uid, "analysis_uid": outcome.analysis_uid}
         summary |= {"results": outcome.results}
         if outcome.analysis_uid:
-            name = self._derived(outcome.analysis_uid).start["analysis"]["name"]
+            derived = self._derived(outcome.analysis_uid)
+            name = derived.start["analysis"]["name"]
             path = self._store.pictures / f"{name}-{outcome.analysis_uid[:8]}.png"
             path.parent.mkdir(parents=True, exist_ok=True)
-            self.figure(outcome.analysis_uid).savefig(path)
+            analysis_named(name).figure(derived).savefig(path)
             summary["picture"] = str(path)
-            if (measures := refinement_figure(self._derived(outcome.analysis_uid))) is not None:
+            if (measures := refinement_figure(derived)) is not None:
                 measures.savefig(path := path.with_stem(f"{path.stem}-measures"))
                 summary["measures_picture"] = str(path)
         return summary

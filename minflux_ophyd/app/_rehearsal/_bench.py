@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from analysis._beams import Beam
-from analysis._records import AXES, MAX_EXPOSURES, counts_of
+from analysis._records import AXES, MAX_EXPOSURES, counts_of, joined
 from analysis._settings import unknown_name
 from analysis._zoom_mle import localize_zoom
 from minflux_ophyd.app._instrument_file import InstrumentConfig
@@ -60,11 +60,7 @@ class Stand(VirtualMicroscope):
         flight = self.start_program(table, (0, 0, 0))
         while not flight.ended:
             self._run_cycles(flight, self.now_s() + 0.05)
-        return joined(flight.unread), joined(truths)
-
-
-def joined(parts: list[Rows]) -> Rows:
-    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+        return joined(flight.unread), joined(truths, _kernel.TRUTH)
 
 
 @dataclass(frozen=True)
@@ -175,7 +171,7 @@ class Bench:
         photons = np.cumsum([0, *counts_of(records, MAX_EXPOSURES).sum(axis=1)])
         found["spent_photons"] = photons[ends] - photons[starts]
         found["elapsed_s"] = end_s - records["t_s"][starts]
-        return with_errors(found, joined(truths))
+        return with_errors(found, joined(truths, _kernel.TRUTH))
 
     def at_sbr(self, sequence: ZoomSequence, sbr: float) -> "Bench":
         """With the background that gives `sbr` in the last pattern, at L = 100 nm with centre."""

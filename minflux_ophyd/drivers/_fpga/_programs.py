@@ -8,7 +8,7 @@ import anyio.lowlevel
 import numpy as np
 from numpy.typing import NDArray
 
-from analysis._records import RECORD
+from analysis._records import joined
 from minflux_ophyd.drivers._base import DeviceError
 from minflux_ophyd.drivers._fpga import _contract as contract
 from minflux_ophyd.drivers._fpga._contract import Command, State
@@ -70,10 +70,9 @@ class ProgramRunner:
                 self._error = error
         if self._error and not self._chunks:
             raise self._error
-        # Joining plain bytes is many times faster than joining records field by field.
-        chunks = [np.empty(0, np.uint8), *(chunk.view(np.uint8) for chunk in self._chunks)]
+        records = joined(self._chunks)
         self._chunks.clear()
-        return LoopBlock(np.concatenate(chunks).view(RECORD), self._finished, self._dropped)
+        return LoopBlock(records, self._finished, self._dropped)
 
     async def _poll(self) -> None:
         link = self._link
