@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from analysis._lock_records import LOCK_RECORD
 from analysis.formats._streams import RowStream
 from minflux_ophyd.devices._lock import SystemLock
+from minflux_ophyd.devices._loop import Loop
 from minflux_ophyd.drivers import Clock
 
 _STREAM = "lock"
+_HANDOVER_POLL_S = 0.005
 _LONGEST_HANDOVER_S = 0.5
 
 
@@ -28,9 +30,15 @@ class LockWatch:
     """
 
     def __init__(
-        self, engine: RunEngine, lock: SystemLock, clock: Clock, folder: Callable[[], Path]
+        self,
+        engine: RunEngine,
+        lock: SystemLock,
+        loop: Loop,
+        clock: Clock,
+        folder: Callable[[], Path],
     ) -> None:
         self._engine, self._lock, self._clock, self._folder = engine, lock, clock, folder
+        self._loop = loop
         self._stream: RowStream | None = None
         self._run_is_open = self._declared = self._suspended = False
         self._suspension_began = asyncio.Event()
@@ -51,7 +59,11 @@ class LockWatch:
         if self._stream is None:
             self._stream = RowStream(self._folder(), _STREAM, LOCK_RECORD, "lock://")
         self._stream.file.append(row)
-        if self._lock.problem and not self._suspended and self._engine.state == "running":
+        # A resume lets the loop go on before the RunEngine can take another suspension.
+        with anyio.move_on_after(_LONGEST_HANDOVER_S):
+            while self._lock.problem and self._loop.cycling and not self._can_suspend():
+                await anyio.sleep(_HANDOVER_POLL_S)
+        if self._lock.problem and self._can_suspend():
             self._suspended, self._suspension_began = True, asyncio.Event()
             self._engine.request_suspend(
                 lambda: asyncio.sleep(0),
@@ -61,6 +73,9 @@ class LockWatch:
             # The twin's time runs on as soon as this returns, so let the suspension begin first.
             with anyio.move_on_after(_LONGEST_HANDOVER_S):
                 await self._suspension_began.wait()
+
+    def _can_suspend(self) -> bool:
+        return not self._suspended and self._engine.state == "running"
 
     def _insert(self, message: Msg) -> tuple[MsgGenerator | None, None]:
         if message.command == "open_run" and self._lock.problem:

@@ -145,7 +145,9 @@ class Session(Runs):
             lambda plan: _preprocessors.with_landing(plan, microscope.loop),
             SupplementalData(baseline=[*devices, microscope.loop.lost_cycles]),
             lambda plan: _preprocessors.with_truth(plan, self.virtual, self._run_folder),
-            LockWatch(self.RE, microscope.lock, microscope.clock, self._run_folder),
+            LockWatch(
+                self.RE, microscope.lock, microscope.loop, microscope.clock, self._run_folder
+            ),
             lambda plan: self._calibrations.between_runs(plan, scales),
             lambda plan: _preprocessors.with_metadata(plan, self._metadata),
             self._instrument.guarded,

@@ -106,6 +106,11 @@ class Loop(StandardReadable):
     def flying(self) -> bool:
         return self._flight is not None and not self._flight.done()
 
+    @property
+    def cycling(self) -> bool:
+        """Whether a program is under way and not on hold."""
+        return self.flying and not self._held
+
     def prepare(self, value: LoopProgram) -> AsyncStatus:
         self.check_value(value)
         return AsyncStatus(self._prepare(value))
