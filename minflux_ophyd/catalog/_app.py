@@ -2,12 +2,14 @@
 
 import logging
 import secrets
+import warnings
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from fastapi import FastAPI, Request
 from fastapi.responses import JSONResponse
+from pydantic.warnings import UnsupportedFieldAttributeWarning
 from sqlalchemy.exc import DBAPIError
 from tiled.client import Context
 from tiled.config import Authentication, MetricsConfig
@@ -29,6 +31,8 @@ logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # it would prin
 
 
 def tiled_app(index: Index, api_key: str) -> FastAPI:
+    # FastAPI hides this at each request, with `catch_warnings`, which any other thread can undo.
+    warnings.filterwarnings("ignore", category=UnsupportedFieldAttributeWarning)
     app = build_app(
         index.tree,
         authentication=Authentication(single_user_api_key=api_key),

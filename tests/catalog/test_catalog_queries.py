@@ -3,6 +3,8 @@
 import subprocess
 import sys
 import uuid
+import warnings
+from contextlib import closing
 
 import bluesky.plans as bp
 import event_model
@@ -16,6 +18,7 @@ from tiled.client.utils import ClientError
 from analysis._records import RECORD
 from minflux_ophyd.app._lookup import find_run, last_analysis, runs_where, view_of
 from minflux_ophyd.app._runs import Runs
+from minflux_ophyd.catalog._store import Store
 
 
 @pytest.fixture
@@ -208,3 +211,14 @@ def test_a_second_process_reads_during_and_after_a_run_and_leaves_it_alone(store
         assert seen() == [run.uid, "150", "150", "stop", "True"]
         assert reader.communicate() == ("", "")
     assert store.catalog[run.uid].stop["exit_status"] == "success"
+
+
+def test_a_query_is_quiet_when_another_thread_undoes_its_warning_filters(tmp_path, monkeypatch):
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("always")
+        with closing(Store(tmp_path)) as store:
+            uid = store_localizations(store, 0)
+            # The effect of an analysis that leaves its own `catch_warnings` at the worst moment.
+            monkeypatch.setattr(warnings, "simplefilter", lambda *_, **__: None)
+            assert list(store.catalog) == [uid]
+    assert [str(warning.message) for warning in shown] == []
