@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from analysis._beams import beam_from_dict
 from analysis._camera import IdealCamera
@@ -58,9 +59,8 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
 
     each = []
     for diameter_nm, rows in centre.groupby("diameter_nm", sort=False):
-        chosen = f"diameter_nm == {diameter_nm} and photons == {photons[-1]} and method == 'mle'"
-        quoted = rows.query(chosen).loc[:, :"crb_nm"].drop(columns="method")
-        pixels = table.query(chosen)
+        quoted = _mle_with(photons[-1], rows).loc[:, :"crb_nm"].drop(columns="method")
+        pixels = _mle_with(photons[-1], table[table.diameter_nm == diameter_nm])
         each.append(
             quoted.to_dict("records")[0]
             | {
@@ -77,6 +77,10 @@ def analyze(run: RunView, parameters: Parameters, output: Output) -> dict[str, A
         "frames_used": len(grid.frames),
         **({"diameters": each} if len(each) > 1 else {}),
     }
+
+
+def _mle_with(photons: int, errors: pd.DataFrame) -> pd.DataFrame:
+    return errors[(errors.photons == photons) & (errors.method == "mle")]
 
 
 def figure(derived: RunView) -> "Figure":
