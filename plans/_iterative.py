@@ -11,8 +11,8 @@ from analysis._settings import Count, NonNegative, Positive
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import LoopProgram, SequenceSource, load_sequence
+from minflux_ophyd.loop._program import ACTIVATION_BEAM
 from minflux_ophyd.loop._scout import (
-    ACTIVATION_BEAM,
     ACTIVATION_MW,
     Scouting,
     default_power_mw,

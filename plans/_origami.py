@@ -14,6 +14,7 @@ from analysis._settings import Count, NonNegative, Positive
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import Activation, Darkness, Estimator, LoopProgram, Step, exposures_of
+from minflux_ophyd.loop._program import ACTIVATION_BEAM
 from plans._arguments import checked_plan
 from plans._spots import find_spots_nm
 from plans._stubs import (
@@ -24,7 +25,6 @@ from plans._stubs import (
     set_powers,
 )
 
-_ACTIVATION_BEAM = "405-gaussian"
 _CENTRING_DIAMETER_NM = 100.0
 _CENTRING_UPDATES = 40
 _IF_DARK = (
@@ -107,11 +107,11 @@ def origami_imaging(
         darkness=Darkness(
             below_hz=activation_below_hz, fail_after_s=bleached_after_s, burst_limit=events
         ),
-        activation=Activation(beam=_ACTIVATION_BEAM, after_s=activation_after_s),
+        activation=Activation(beam=ACTIVATION_BEAM, after_s=activation_after_s),
         **timing,
     )
     program = LoopProgram(steps=(centre, image), detector=detector)
-    powers_mw = {beam: power_mw, _ACTIVATION_BEAM: activation_mw}
+    powers_mw = {beam: power_mw, ACTIVATION_BEAM: activation_mw}
     check_setup(microscope, program, powers_mw)
     check_power(microscope, f"{wavelength_nm}-widefield", widefield_mw)
     analysis = {"name": "origami", "parameters": {"photons": photons}}

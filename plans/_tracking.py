@@ -18,13 +18,13 @@ from analysis._settings import Count, NonNegative, Positive
 from minflux_ophyd.devices import Microscope
 from minflux_ophyd.devices._limits import require_within
 from minflux_ophyd.loop import Activation, LoopProgram, SequenceSource, Step, load_sequence
+from minflux_ophyd.loop._program import ACTIVATION_BEAM
 from minflux_ophyd.loop._zoom import zoom_steps
 from plans._arguments import checked_plan
 from plans._background import measure_background
 from plans._stubs import check_setup, fly_program, point_at, set_powers
 from plans._tracking_steps import follow_steps, locate_step, search_step
 
-_ACTIVATION_BEAM = "405-gaussian"
 _DEFAULT_TRACKS = 50
 _LONGEST_TRACK_S = 60.0
 _PAPER_MW, _PAPER_HZ = 0.075, 72e3
@@ -129,7 +129,7 @@ def tracking(
     beam = f"{wavelength_nm}-{zoom.shape_of(zoom.steps[-1]) if zoom else 'doughnut'}"
     base_mw = power_mw or (_SEQUENCE_3D_MW if zoom and zoom.dimensions == 3 else _PAPER_MW)
     laser_mw = max(base_mw * (zoom.peak_power if zoom else 1), search_mw)  # it makes both beams
-    powers_mw = {beam: laser_mw, _ACTIVATION_BEAM: activation_mw}
+    powers_mw = {beam: laser_mw, ACTIVATION_BEAM: activation_mw}
 
     def program_with(following: tuple[Step, ...]) -> LoopProgram:
         search = search_step(
@@ -140,7 +140,7 @@ def tracking(
             timeout_s=search_timeout_s,
             crossover_s=crossover_s,
             activation=Activation(
-                beam=_ACTIVATION_BEAM,
+                beam=ACTIVATION_BEAM,
                 after_s=activation_after_s,
                 until_s=activation_timeout_s,
                 period_s=activation_period_s,

@@ -20,6 +20,7 @@ from minflux_ophyd.loop._table import CLOCK_HZ, LOCALIZATION_TICKS
 
 END = "end"
 MAX_STEPS = 32
+ACTIVATION_BEAM = "405-gaussian"
 
 Vector = Annotated[tuple[float, ...], Field(min_length=1, max_length=3)]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from analysis._beams import Beam
 from analysis._settings import Count, Positive, Settings
 from minflux_ophyd.loop._program import (
+    ACTIVATION_BEAM,
     Activation,
     Darkness,
     LoopProgram,
@@ -16,7 +17,7 @@ from minflux_ophyd.loop._program import (
 from minflux_ophyd.loop._sequence import ZoomSequence, ZoomStep
 from minflux_ophyd.loop._zoom import zoom_steps
 
-ACTIVATION_BEAM, ACTIVATION_MW = "405-gaussian", 0.0015
+ACTIVATION_MW = 0.0015
 _PITCH_NM = 150.0
 _PIXEL_S, _MIRROR_SETTLING_S, _PIXEL_LIGHT_S = 400e-6, 200e-6, 198e-6
 _ALWAYS_DARK_HZ = 5e7  # no APD counts this fast

@@ -8,8 +8,8 @@ import pandas as pd
 from analysis._records import AXES
 from minflux_ophyd.app._rehearsal._bench import Bench, with_errors
 from minflux_ophyd.loop import LoopProgram, ZoomSequence
+from minflux_ophyd.loop._program import ACTIVATION_BEAM
 from minflux_ophyd.loop._scout import (
-    ACTIVATION_BEAM,
     ACTIVATION_MW,
     Scouting,
     scout_and_zoom,
