@@ -1,5 +1,7 @@
 """The system lock on its twins, judged by where the sample really is."""
 
+import time
+
 import bluesky.plan_stubs as bps
 import bluesky.plans as bp
 import numpy as np
@@ -164,7 +166,8 @@ def test_a_period_shorter_than_two_frames_is_refused(locked):
         locked(lock={"period_s": 0.01})
 
 
-def test_after_a_pause_in_a_suspension_the_run_is_suspended_again(locked):
+@pytest.mark.parametrize("engine_late_s", [0, 0.1])
+def test_after_a_pause_in_a_suspension_the_run_is_suspended_again(locked, engine_late_s):
     session = locked(DRIFTING | {"lock_dropouts_s": [[2.0, 12.0]]})
     requested = []
 
@@ -177,6 +180,9 @@ def test_after_a_pause_in_a_suspension_the_run_is_suspended_again(locked):
     with pytest.raises(RunEngineInterrupted):
         image(session, duration_s=3)
     assert not session.virtual.light_is_on()
+    # The RunEngine resumes the devices first; on a busy computer it follows them late.
+    follow = session.RE._resume_task
+    session.RE._resume_task = lambda: time.sleep(engine_late_s) or follow()
     (uid,) = session.RE.resume()
     t_s = rows_of(session, uid, "primary").t_s
     assert len(t_s) == 3.5 * 8000
